@@ -1,0 +1,4 @@
+# Your own recordings, under data.root.
+_target_: hypnotorch.data.folder.Folder
+name: folder
+manifest: null  # a table of recording, subject and optionally hypnogram

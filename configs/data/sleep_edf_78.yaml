@@ -1,0 +1,7 @@
+# Sleep-EDF Expanded, cassette study: 78 subjects, 153 nights.
+_target_: hypnotorch.data.sleep_edf.SleepEdf
+name: sleep_edf_78
+study: cassette
+mirror: https://physionet.org/files/sleep-edfx/1.0.0/
+verify: true  # check local copies against PhysioNet's checksums
+wake_margin_minutes: 30

@@ -1,0 +1,95 @@
+# The defaults below are overlaid by each group in turn, and then by the command line.
+defaults:
+  - _self_
+  - data: sleep_edf_78
+  - model: sleepstager
+  - trainer: default
+  - ssl: none
+  - logger: csv
+  - experiment: null
+  - override hydra/job_logging: none
+
+seed: 0  # weights, sampling and label budgets; the split has a seed of its own
+resume: null  # the folder of a run to go on with
+objective: loss  # the validation score that a hyperparameter search optimises
+network: null  # your own class, where an exported model or ssl.encoder is built from one
+published: null  # an experiment's published scores, which `compare` shows beside ours
+
+data:
+  root: null
+  cache_dir: data/cache
+  subjects: null  # names or numbers; null takes all
+  nights: null  # night numbers in Sleep-EDF names; null takes all
+  channels: null  # null lets the model choose
+  wake_margin_minutes: null  # scored wake kept before and after sleep; null keeps all
+  hypnogram:  # only for files that are unclear without them
+    stage_column: null
+    stage_map: null
+    epoch_seconds: null
+    offset: null  # seconds from the start of the recording
+  split:
+    val: 0.2  # a fraction of the subjects, or a list of them
+    test: 0.2
+    folds: null  # with folds, `fold` chooses the test subjects
+    fold: 0
+    seed: 0  # apart from `seed`, so that seeds and models share their test subjects
+  labels_per_class: null
+  batch_size: null  # for each device; null follows the recipe
+  num_workers: 0
+  prepare_jobs: null  # nights prepared at once; null is one for each core, up to 8
+  skip_unreadable: false
+
+# What a model's own file leaves unsaid.
+model:
+  name: null  # null: the name of that file
+  channels: [EEG Fpz-Cz, EEG Pz-Oz]  # preferred; others of the same kind stand in
+  channel_pairs: false  # read one EEG and one EOG at a time, and let all pairs vote
+  preprocessing:
+    sfreq: 100  # Hz
+    l_freq: null  # Hz
+    h_freq: 30  # Hz
+    ica: false
+    ica_threshold: 0.6  # correlation with the EOG above which a component is removed
+    normalize: epoch  # epoch (z-score), recording (median and IQR) or null
+    clip_iqr: null
+  pretrain: null  # a phase like `train`, for the epoch encoder under a temporary classifier
+  train:
+    sampling: epochs  # or oversampled, sequences, balanced_sequences
+    sequence_length: 1  # epochs
+    batch_size: 64
+    class_weights: true
+    augment: false
+    sum_over_sequence: false
+    first_layer_l2: 0
+    optimizer:
+      _target_: torch.optim.Adam
+      lr: 1.0e-3
+    encoder_lr: null  # a rate of its own for the epoch encoder
+    gradient_clip: null  # on the global norm
+    max_epochs: 100
+    monitor: loss  # the validation score that picks the best weights
+    patience: 10  # passes without a better score before stopping
+    plateau: null
+
+hydra:
+  run:
+    dir: logs/runs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: logs/sweeps/${now:%Y-%m-%d_%H-%M-%S_%f}
+    subdir: ${hydra.job.num}
+  output_subdir: null  # A run writes its own, resolved config.yaml.
+  job:
+    name: hypnotorch
+    chdir: false
+  help:
+    template: |
+      Usage: hypnotorch train [-m] [GROUP=OPTION ...] [KEY=VALUE ...]
+             hypnotorch prepare [GROUP=OPTION ...] [KEY=VALUE ...]
+             hypnotorch evaluate MODEL [GROUP=OPTION ...] [KEY=VALUE ...]
+
+      Groups:
+      $APP_CONFIG_GROUPS
+      -m sweeps over comma-separated values, and --config-dir adds a folder of your own configs.
+
+      Keys:
+      $CONFIG

@@ -1,0 +1,6 @@
+defaults:
+  - gpu
+  - _self_
+
+devices: auto  # every GPU of each node
+sync_batchnorm: false

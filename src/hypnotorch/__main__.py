@@ -1,0 +1,5 @@
+import sys
+
+from hypnotorch.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Sources, the store, splits, samplers and the DataModule."""

@@ -1,0 +1,153 @@
+"""Which epochs make up each training batch.
+
+A pass is a function of the seed, its number and the rank alone, so a resumed run draws what
+an unbroken one would. Every rank gets the same number of batches.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+
+from hypnotorch.data.windows import PADDING, Indices, Request
+from hypnotorch.hypnogram import STAGES, UNSCORED, Stages
+
+Samples = tuple[Indices, Indices]
+
+
+@dataclass(kw_only=True)
+class BatchSampler:
+    batch_size: int
+    seed: int
+    rank: int = 0
+    world_size: int = 1
+    epoch: int = 0
+
+    @abstractmethod
+    def draw(self, rng: Generator) -> Samples:
+        """Return the epochs and labels of a pass for all ranks, always equally many.
+
+        Ranks take them in turn, so samples ordered by class give each rank the same balance.
+        """
+
+    def set_epoch(self, epoch: int) -> None:
+        self.epoch = epoch
+
+    @cached_property
+    def _share(self) -> int:
+        return -(-len(self.draw(np.random.default_rng(0))[0]) // self.world_size)
+
+    def __len__(self) -> int:
+        return -(-self._share // self.batch_size)
+
+    def __iter__(self) -> Iterator[Request]:
+        epochs, labels = self.draw(np.random.default_rng([self.seed, self.epoch]))
+        rng = np.random.default_rng([self.seed, self.epoch, self.rank + 1])
+        own = rng.permutation(self.rank + self.world_size * np.arange(self._share)) % len(epochs)
+        for first in range(0, len(own), self.batch_size):
+            rows = own[first : first + self.batch_size]
+            yield Request(epochs[rows], labels[rows], int(rng.integers(2**63)))
+
+
+@dataclass(kw_only=True)
+class StagingSampler(BatchSampler):
+    labels: Stages  # of all nights, one after another
+    bounds: Indices  # where each night begins, and where the last one ends
+
+    @cached_property
+    def by_stage(self) -> list[Indices]:
+        groups = (np.flatnonzero(self.labels == stage) for stage in range(len(STAGES)))
+        return [group for group in groups if len(group)]
+
+    def night_around(self, epochs: Indices) -> tuple[Indices, Indices]:
+        night = np.searchsorted(self.bounds, epochs, side="right")
+        return self.bounds[night - 1], self.bounds[night]
+
+    def sequences_over(self, anchors: Indices, places: Indices, length: int) -> Samples:
+        """Put each anchor at its place in a sequence, as nearly as its night's ends allow."""
+        first, stop = self.night_around(anchors)
+        starts = np.maximum(np.minimum(anchors - places, stop - length), first)
+        epochs = starts[:, None] + np.arange(length)
+        epochs[epochs >= stop[:, None]] = PADDING
+        return epochs, np.where(epochs == PADDING, UNSCORED, self.labels[epochs]).astype(np.int64)
+
+
+@dataclass(kw_only=True)
+class EpochSampler(StagingSampler):
+    """Every scored epoch, with `context` unlabelled neighbours on each side."""
+
+    context: int = 0
+    oversample: bool = False  # repeat each stage's epochs until they match the commonest
+
+    def draw(self, rng: Generator) -> Samples:
+        groups = [rng.permutation(group) for group in self.by_stage]
+        if self.oversample:
+            groups = [np.resize(group, max(map(len, groups))) for group in groups]
+        centres = np.concatenate(groups)
+        first, stop = self.night_around(centres)
+        epochs = centres[:, None] + np.arange(-self.context, self.context + 1)
+        labels = np.full(epochs.shape, UNSCORED)
+        labels[:, self.context] = self.labels[centres]
+        return np.clip(epochs, first[:, None], stop[:, None] - 1), labels
+
+
+@dataclass(kw_only=True)
+class SequenceSampler(StagingSampler):
+    """Each night cut into consecutive sequences, at other places in each pass."""
+
+    length: int
+
+    def draw(self, rng: Generator) -> Samples:
+        shifts = rng.integers(self.length, size=len(self.bounds) - 1)
+        anchors, places = self._tiles(shifts)
+        # The count varies with the shifts, and must not: repeat a few, up to the most possible.
+        rows = np.resize(rng.permutation(len(anchors)), self._most)
+        return self.sequences_over(anchors[rows], places[rows], self.length)
+
+    @cached_property
+    def _most(self) -> int:
+        counts = []
+        for shift in range(self.length):
+            anchors, _ = self._tiles(np.full(len(self.bounds) - 1, shift))
+            counts.append(np.histogram(anchors, self.bounds)[0])
+        return int(np.max(counts, axis=0).sum())
+
+    def _tiles(self, shifts: Indices) -> Samples:
+        """Return a scored epoch of each tile that has any, and its place in that tile."""
+        scored = np.flatnonzero(self.labels != UNSCORED)
+        night = np.searchsorted(self.bounds, scored, side="right") - 1
+        tile, place = np.divmod(scored - self.bounds[night] + shifts[night], self.length)
+        opens = np.append(True, (np.diff(tile) != 0) | (np.diff(night) != 0))
+        return scored[opens], place[opens]
+
+
+@dataclass(kw_only=True)
+class BalancedSequenceSampler(StagingSampler):
+    """U-Sleep's: a stage, then an epoch of that stage, at a random place in a sequence."""
+
+    length: int
+
+    def draw(self, rng: Generator) -> Samples:
+        # About as many epochs as are scored, but never less than a batch.
+        count = max(-(-sum(map(len, self.by_stage)) // self.length), self.batch_size * self.world_size)
+        stages = np.sort(rng.integers(len(self.by_stage), size=count))
+        anchors = np.array([rng.choice(self.by_stage[stage]) for stage in stages])
+        return self.sequences_over(anchors, rng.integers(self.length, size=count), self.length)
+
+
+def keep_labels(labels: Stages, per_class: int, seed: int) -> Stages:
+    """Hide all but `per_class` labels of each stage. A larger budget contains a smaller one."""
+    kept = np.full_like(labels, UNSCORED)
+    for stage in range(len(STAGES)):
+        order = np.random.default_rng([seed, stage]).permutation(np.flatnonzero(labels == stage))
+        kept[order[:per_class]] = stage
+    return kept
+
+
+def class_weights(labels: Stages) -> list[float]:
+    """Return scikit-learn's "balanced" weights, and 0 for a stage that is absent."""
+    counts = np.bincount(labels[labels != UNSCORED], minlength=len(STAGES))
+    return [float(counts.sum() / (np.count_nonzero(counts) * n)) if n else 0.0 for n in counts]

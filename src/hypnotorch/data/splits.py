@@ -1,0 +1,77 @@
+"""Splitting subjects, never nights or epochs, into training, validation and test."""
+
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from hypnotorch.data.source import SubjectRef, match_subjects
+from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.options import Options
+
+Share = Annotated[float, Field(ge=0, lt=1)] | list[SubjectRef]
+
+
+class Split(NamedTuple):
+    train: list[str]
+    val: list[str]
+    test: list[str]
+
+
+class SplitOptions(Options):
+    val: Share = 0.2
+    test: Share = 0.2
+    folds: int | None = Field(None, ge=2)
+    fold: int = Field(0, ge=0)
+    seed: int = Field(0, ge=0)
+
+    @model_validator(mode="after")
+    def _check_folds(self) -> Self:
+        if self.fold >= (self.folds or 1):
+            raise ValueError(f"fold={self.fold} needs more than {self.fold} folds; they count from 0")
+        if self.folds and isinstance(self.test, list):
+            raise ValueError("the fold chooses the test subjects, so give folds or test, not both")
+        return self
+
+    def apply(self, subjects: Sequence[str]) -> Split:
+        """Fractions are of all subjects, or with folds, of those outside the test fold."""
+        known = sorted(set(subjects))
+        pool = [known[i] for i in np.random.default_rng(self.seed).permutation(len(known))]
+        val, test = (
+            match_subjects(share, known, f"data.split.{name}") if isinstance(share, list) else []
+            for name, share in (("val", self.val), ("test", self.test))
+        )
+        if both := sorted(set(val) & set(test)):
+            raise HypnotorchError(
+                f"data.split.val and data.split.test both name {listing(both)}. Keep each in one."
+            )
+        pool = [subject for subject in pool if subject not in val + test]
+        total = len(known)
+        if self.folds:
+            if self.folds > len(pool):
+                raise HypnotorchError(
+                    f"{self.folds} folds need as many subjects, and there are {len(pool)}. "
+                    "Lower data.split.folds."
+                )
+            test = pool[self.fold :: self.folds]
+            total -= len(test)
+        elif not isinstance(self.test, list):
+            test = pool[: _count(self.test, total)]
+        pool = [subject for subject in pool if subject not in test]
+        if not isinstance(self.val, list):
+            # Start at another place in each fold, so that the same few do not always validate.
+            turn = self.fold * len(pool) // (self.folds or 1)
+            val = (pool[turn:] + pool[:turn])[: _count(self.val, total)]
+        train = [subject for subject in pool if subject not in val]
+        if not train:
+            raise HypnotorchError(
+                f"The split leaves none of {counted(len(known), 'subject')} ({listing(known)}) to "
+                "train on. Add subjects, lower data.split.val and data.split.test, or train "
+                "without validation: 'data.split.val=[]'."
+            )
+        return Split(sorted(train), sorted(val), sorted(test))
+
+
+def _count(fraction: float, total: int) -> int:
+    return max(round(fraction * total), 1) if fraction else 0

@@ -1,0 +1,149 @@
+"""One HDF5 file of windows for each recording and preprocessing."""
+
+import hashlib
+import json
+import logging
+import re
+import zlib
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import BinaryIO
+
+import h5py
+import numpy as np
+
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.files import atomic, identity, lock
+from hypnotorch.hypnogram import Hypnogram, Stages
+from hypnotorch.io.channels import Derivation
+from hypnotorch.io.recording import Recording, Signal
+from hypnotorch.preprocessing import Mask, Preprocessing, preprocess
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+_METHOD_VERSION = 1  # Raise it when preprocessing gives other numbers: it is part of the key.
+
+
+@dataclass(frozen=True)
+class StoredNight:
+    """A stored night's small arrays, and where its windows are. It holds no open file."""
+
+    path: Path
+    origin: float  # seconds from the start of the recording to the first window
+    stages: Stages
+    usable: Mask  # recorded, and not flat on every channel
+    shape: tuple[int, int, int]  # epochs, channels, samples
+    removed: list[float]  # EOG correlations of the components that ICA removed
+    offset: int  # of the windows in the file
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, epochs: slice) -> Signal:
+        first, stop, _ = epochs.indices(len(self))
+        windows = np.empty((stop - first, *self.shape[1:]), "<f4")
+        with self.open() as file:
+            self.read_into(file, first, windows)
+        return windows
+
+    def open(self) -> BinaryIO:
+        return self.path.open("rb", buffering=0)
+
+    def read_into(self, file: BinaryIO, first: int, target: Signal) -> None:
+        """Fill `target` from epoch `first` on.
+
+        The windows are one contiguous block, so a plain read gets them without h5py's
+        cost for each call, and without handles that a forked worker could inherit.
+        """
+        file.seek(self.offset + 4 * first * self.shape[1] * self.shape[2])
+        rest = target.data.cast("B")
+        while len(rest):
+            count = file.readinto(rest)  # type: ignore[attr-defined]
+            if not count:
+                raise HypnotorchError(f"{self.path} was cut off. Run again to rebuild it.")
+            rest = rest[count:]
+
+
+def store_night(
+    cache_dir: Path,
+    name: str,
+    recording: Recording,
+    derivations: Sequence[Derivation],
+    hypnogram: Hypnogram,
+    steps: Preprocessing,
+) -> StoredNight:
+    """Return the windows of the epochs in `hypnogram`, preparing them unless they are stored."""
+    description = [
+        FORMAT_VERSION,
+        _METHOD_VERSION,
+        [identity(file) for file in recording.files],
+        derivations,
+        hypnogram.origin,
+        hypnogram.stages.tobytes().hex(),
+        asdict(steps),
+    ]
+    key = hashlib.sha256(json.dumps(description).encode()).hexdigest()[:20]
+    path = cache_dir / f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:60]}-{key}.h5"
+    with lock(cache_dir / ".locks" / key):
+        if path.exists():
+            try:
+                return open_stored(path, verify=True)
+            except Exception:  # h5py raises all kinds on a damaged file.
+                log.warning(f"{path} is damaged, and is rebuilt.")
+        _write(path, recording, derivations, hypnogram, steps)
+        return open_stored(path)
+
+
+def open_stored(path: Path, *, verify: bool = False) -> StoredNight:
+    with h5py.File(path, "r", locking=False) as file:
+        windows = file["windows"]
+        night = StoredNight(
+            path,
+            float(file.attrs["origin"]),
+            file["stages"][:],
+            file["usable"][:],
+            windows.shape,
+            file.attrs["ica_removed"].tolist(),
+            windows.id.get_offset(),
+        )
+        checksum = file.attrs["checksum"]
+    if verify:
+        blocks = (night[first : first + 128] for first in range(0, len(night), 128))
+        found = _checksum(night.origin, night.shape, night.stages, night.usable)
+        for block in blocks:
+            found = zlib.crc32(block.data, found)
+        if found != checksum:
+            raise HypnotorchError(f"{path} is damaged: its checksum is wrong.")
+    return night
+
+
+def _checksum(origin: float, shape: Sequence[int], stages: Stages, usable: Mask) -> int:
+    return zlib.crc32(np.array([origin, *shape], "<f8").tobytes() + stages.tobytes() + usable.tobytes())
+
+
+def _write(
+    path: Path,
+    recording: Recording,
+    derivations: Sequence[Derivation],
+    hypnogram: Hypnogram,
+    steps: Preprocessing,
+) -> None:
+    prepared = preprocess(recording, derivations, steps, hypnogram.origin, len(hypnogram.stages))
+    stages = np.where(prepared.recorded, hypnogram.stages, -1).astype(np.int8)
+    usable = prepared.recorded & ~prepared.flat.all(axis=1)
+    windows = prepared.windows.astype("<f4", copy=False)
+    checksum = zlib.crc32(windows.data, _checksum(hypnogram.origin, windows.shape, stages, usable))
+    # Through a Python file, a full disk is a plain OSError rather than a crash in HDF5.
+    with atomic(path) as scratch, scratch.open("w+b") as handle, h5py.File(handle, "w") as file:
+        file["stages"], file["usable"], file["windows"] = stages, usable, windows
+        file.attrs.update(
+            format_version=FORMAT_VERSION,
+            origin=hypnogram.origin,
+            channels=json.dumps([derivation.label for derivation in derivations]),
+            preprocessing=json.dumps(asdict(steps)),
+            ica_removed=np.array(prepared.removed, float),
+            simulated=recording.simulated,
+            checksum=checksum,
+        )

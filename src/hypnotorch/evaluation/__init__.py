@@ -1,0 +1,1 @@
+"""Whole-night inference, metrics, and pooling of runs."""

@@ -1,0 +1,96 @@
+"""Writing files whole or not at all, and reading our own versioned formats."""
+
+import csv
+import json
+import os
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hypnotorch.errors import HypnotorchError
+
+
+@contextmanager
+def atomic(path: Path, *, durable: bool = False) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` once the block has ended without error.
+
+    `durable` also waits for the disk, for files that cannot be rebuilt after a power cut.
+    """
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        yield scratch
+        if durable:
+            with scratch.open("r+b") as file:
+                os.fsync(file.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        error.filename = str(path)
+        raise
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def identity(path: Path) -> list[Any]:
+    """Return what changes whenever a file does. The ctime catches copies that keep the mtime."""
+    status = path.stat()
+    return [str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", errors="replace")
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    with (
+        atomic(path) as scratch,
+        scratch.open("w", newline="", encoding="utf-8", errors="replace") as file,
+    ):
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows([_inert(cell) for cell in row] for row in rows)
+
+
+def _inert(cell: Any) -> Any:
+    """Keep a spreadsheet from running a name as a formula."""
+    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if risky else cell
+
+
+def read_versioned_json(path: Path, supported: int) -> dict[str, Any]:
+    """Read one of our JSON files, refusing a format newer than `supported`."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise HypnotorchError(f"{path} cannot be read ({cause}). Restore it.") from error
+    check_version(content, supported, path)
+    return dict(content)
+
+
+def check_version(content: Any, supported: int, path: Path) -> None:
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(version, int):
+        raise HypnotorchError(f"{path} was not written by hypnotorch: it has no format_version.")
+    if version > supported:
+        raise HypnotorchError(
+            f"{path} has format version {version}, and this release reads up to {supported}. "
+            "Upgrade hypnotorch."
+        )
+
+
+@contextmanager
+def lock(path: Path) -> Iterator[None]:
+    """Let one process at a time work on `path`. The lock dies with its process."""
+    from filelock import FileLock
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with FileLock(path.with_name(f".{path.name}.lock")):
+        yield

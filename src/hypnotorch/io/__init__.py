@@ -1,0 +1,1 @@
+"""Recordings in; hypnograms in and out."""

@@ -1,0 +1,50 @@
+"""Sizes far above real use. Past them a file is taken to be damaged."""
+
+from pathlib import Path
+
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.hypnogram import DAY_SECONDS
+
+MAX_SECONDS = 14 * DAY_SECONDS
+MAX_CHANNELS = 1024
+MAX_TEXT_BYTES = 50_000_000  # a hypnogram or a manifest, unzipped
+MAX_ROWS = 1_300_000  # one row a second for the longest recording
+
+
+def check_duration(name: str, seconds: float) -> None:
+    if not seconds <= MAX_SECONDS:
+        raise HypnotorchError(
+            f"{name} spans {seconds / DAY_SECONDS:,.4g} days, past the limit of "
+            f"{MAX_SECONDS // DAY_SECONDS}. Check its times and their unit, or split it."
+        )
+
+
+def check_channel_count(name: str, count: int) -> None:
+    if count > MAX_CHANNELS:
+        raise HypnotorchError(
+            f"{name} claims {count:,} channels, past the limit of {MAX_CHANNELS:,}. "
+            "Export it again with only the channels needed."
+        )
+
+
+def check_text_size(path: Path, size: int) -> None:
+    if size > MAX_TEXT_BYTES:
+        raise HypnotorchError(
+            f"{path} holds {size / 1e6:,.0f} MB, past the limit of {MAX_TEXT_BYTES / 1e6:.0f} MB "
+            "for a hypnogram or a manifest. Check that it is the right file."
+        )
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """Return the start of a file that the user named, or say why it cannot be had."""
+    if not path.is_file():
+        cause = "is not a file" if path.exists() else "does not exist"
+        raise HypnotorchError(f"{path} {cause}. Check the path.")
+    try:
+        with path.open("rb") as file:
+            head = file.read(count)
+    except OSError as error:
+        raise HypnotorchError(f"{path} cannot be read: {error.strerror}.") from error
+    if not head:
+        raise HypnotorchError(f"{path} is empty. Copy or export it again.")
+    return head

@@ -1,0 +1,91 @@
+"""Recordings that MNE reads: FIF, BrainVision, EEGLAB and `Raw` objects."""
+
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.hypnogram import DAY_SECONDS, Start, runs
+from hypnotorch.io import limits
+from hypnotorch.io.recording import Channel, Event, Recording, Segment, Signal
+
+_BLOCK_VALUES = 1 << 23  # MNE may load every channel of the span that it is asked for
+_FIFF_VOLT = 107
+
+
+class RawRecording(Recording):
+    def __init__(self, raw: Any, path: Path | None = None) -> None:
+        self._raw = raw
+        self.name, self.notes = str(path or "The Raw object"), []
+        self.files = [Path(file) for file in (path, *raw.filenames) if file]
+        sfreq = float(raw.info["sfreq"])
+        limits.check_channel_count(self.name, len(raw.ch_names))
+        limits.check_duration(self.name, raw.n_times / sfreq)
+        # MNE calls every channel EEG unless told otherwise, so only other types say anything.
+        kinds = [{"eeg": None, "eog": "eog"}.get(kind, "other") for kind in raw.get_channel_types()]
+        self.channels = [
+            Channel(info["ch_name"], sfreq, "V" if info["unit"] == _FIFF_VOLT else "", kind=kind)
+            for info, kind in zip(raw.info["chs"], kinds, strict=True)
+        ]
+        self.segments = self._find_segments(sfreq)
+        self.start = None
+        if (began := raw.info["meas_date"]) is not None:
+            seconds = began.hour * 3600 + began.minute * 60 + began.second + began.microsecond / 1e6
+            days, rest = divmod(seconds + raw.first_time, DAY_SECONDS)
+            date = began.date().fromordinal(began.toordinal() + int(days))
+            anonymous = began.date().isoformat() in ("1985-01-01", "2000-01-01")
+            if seconds or not anonymous:
+                self.start = Start(float(rest), None if anonymous else date)
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        import mne
+
+        try:
+            readers = {".set": mne.io.read_raw_eeglab, ".vhdr": mne.io.read_raw_brainvision}
+            raw = readers.get(path.suffix.lower(), mne.io.read_raw_fif)(path, verbose="error")
+        except Exception as error:  # MNE's readers raise all kinds on a damaged file.
+            raise _unreadable(str(path), error) from error
+        return cls(raw, path)
+
+    def read(self, channel: int, first: int, stop: int) -> Signal:
+        stop = min(stop, self._raw.n_times)
+        result = np.empty(max(stop - first, 0), np.float32)
+        factor = 1e6 if self.channels[channel].unit == "V" else 1.0
+        step = _BLOCK_VALUES // len(self.channels)
+        for start in range(first, stop, step):
+            try:
+                block = self._raw.get_data([channel], start, min(start + step, stop), verbose=False)
+            except Exception as error:
+                raise _unreadable(self.name, error) from error
+            result[start - first : start - first + step] = block[0] * factor
+        return result
+
+    def events(self) -> list[Event]:
+        return [
+            Event(round(a["onset"] - self._raw.first_time, 6), a["duration"], str(a["description"]))
+            for a in self._raw.annotations
+        ]
+
+    def _find_segments(self, sfreq: float) -> list[Segment]:
+        recorded = np.ones(self._raw.n_times, bool)
+        for onset, duration, text in self.events():
+            if text.upper() == "BAD_ACQ_SKIP":  # how MNE marks a gap that it filled in
+                first, stop = round(onset * sfreq), round((onset + (duration or 0)) * sfreq)
+                recorded[max(first, 0) : max(stop, 0)] = False
+            elif text.lower() in ("boundary", "bad boundary", "new segment/") and onset > 0:
+                self.notes.append(
+                    f"Pieces were joined at {onset:,.0f} s. Any time between them is lost, "
+                    "so later clock times may be early."
+                )
+        return [
+            Segment(first / sfreq, (stop - first) / sfreq, first / sfreq)
+            for first, stop in runs(recorded)
+            if recorded[first]
+        ]
+
+
+def _unreadable(name: str, error: Exception) -> HypnotorchError:
+    cause = " ".join(str(error).split()) or type(error).__name__
+    return HypnotorchError(f"{name} cannot be read: {cause.rstrip('.')}. Copy or export it again.")

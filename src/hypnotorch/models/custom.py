@@ -1,0 +1,122 @@
+"""A user's own `nn.Module`, given the API of our networks."""
+
+import inspect
+import pkgutil
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor, nn
+
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.models.network import Dimensions, Network, NetworkClass, Reading
+
+_SIZES = ("n_chans", "n_outputs", "sfreq", "n_times")
+
+
+def import_class(name: NetworkClass) -> type[nn.Module]:
+    """Import a class that the user named. Never call this with a name read from a model."""
+    try:
+        found = pkgutil.resolve_name(name) if isinstance(name, str) else name
+    except (ImportError, AttributeError, ValueError) as error:
+        raise HypnotorchError(
+            f"The network {name} cannot be imported ({error}). Put its module in the working "
+            "directory or on PYTHONPATH."
+        ) from error
+    if not (isinstance(found, type) and issubclass(found, nn.Module)):
+        raise HypnotorchError(f"{name} is not a subclass of torch.nn.Module.")
+    return found
+
+
+class CustomNetwork(Network):
+    """Builds `module_class` from `options`, and from those sizes that its constructor takes.
+
+    The module reads single epochs, or sequences if `sequence_length` is over 1. If it has an
+    `encode` method, it can be pre-trained without labels.
+    """
+
+    def __init__(
+        self,
+        module_class: type[nn.Module],
+        options: Mapping[str, Any],
+        sequence_length: int = 1,
+        **dimensions: Unpack[Dimensions],
+    ) -> None:
+        super().__init__(**dimensions)
+        self._arguments = {
+            "class": f"{module_class.__module__}.{module_class.__qualname__}",
+            "options": dict(options),
+            "sequence_length": sequence_length,
+        }
+        self.context_epochs = sequence_length
+        self.reading = Reading(epochs=sequence_length, batch=max(256 // sequence_length, 1))
+        self.module: Any = self._new_module(module_class)
+        self._check_module()
+
+    def forward(self, x: Tensor, return_features: bool = False) -> Tensor:
+        sequences = x if x.ndim == 4 else x[:, None]
+        if return_features:
+            result = self._features(sequences)
+        elif self.context_epochs > 1:
+            result = self.module(sequences)
+        else:
+            result = self.module(sequences.flatten(0, 1)).unflatten(0, sequences.shape[:2])
+        return result if x.ndim == 4 else result[:, 0]
+
+    def encode(self, x: Tensor) -> Tensor:
+        return self.module.encode(x) if hasattr(self.module, "encode") else super().encode(x)
+
+    def encoder_parameters(self) -> list[nn.Parameter]:
+        """Find them by following the gradient, since the module's layout is unknown."""
+        parameters = [p for p in self.parameters() if p.requires_grad]
+        was_training = self.training
+        with torch.enable_grad():
+            blank = torch.zeros(2, self.n_chans, self.n_times).to(parameters[0])
+            total = self.eval().encode(blank).sum()
+            gradients = torch.autograd.grad(total, parameters, allow_unused=True)
+        self.train(was_training)
+        return [p for p, gradient in zip(parameters, gradients, strict=True) if gradient is not None]
+
+    def reset_head(self, n_outputs: int) -> None:
+        """Keep every weight whose shape does not depend on `n_outputs`."""
+        old = self.module.state_dict()
+        self.n_outputs = n_outputs + 1
+        other = self._new_module(type(self.module)).state_dict()
+        self.n_outputs = n_outputs
+        module = self._new_module(type(self.module)).to(next(self.parameters()))
+        kept = {k: old[k] for k, value in module.state_dict().items() if value.shape == other[k].shape}
+        module.load_state_dict(kept, strict=False)
+        self.module = module.train(self.training)
+
+    @classmethod
+    def _build(cls, arguments: dict[str, Any], network: NetworkClass | None) -> Network:
+        saved = arguments.pop("class")
+        if network is None:
+            raise HypnotorchError(
+                f"This model is built from the class {saved}, and code is never loaded on a "
+                f"file's word. If you trust it, name it: --network {saved} for `score`, "
+                f"network={saved} for the other commands and in Python."
+            )
+        return cls(import_class(network), **arguments)
+
+    def _new_module(self, module_class: type[nn.Module]) -> nn.Module:
+        accepted = inspect.signature(module_class).parameters
+        takes_all = any(p.kind is p.VAR_KEYWORD for p in accepted.values())
+        sizes = {name: getattr(self, name) for name in _SIZES if takes_all or name in accepted}
+        return module_class(**sizes, **self._arguments["options"])
+
+    @torch.no_grad()
+    def _check_module(self) -> None:
+        lead = (2, self.context_epochs) if self.context_epochs > 1 else (2,)
+        blank = torch.zeros(*lead, self.n_chans, self.n_times)
+        self.eval()
+        shape = tuple(self.module(blank).shape)
+        if shape != (*lead, self.n_outputs):
+            raise HypnotorchError(
+                f"{self._arguments['class']} turns {tuple(blank.shape)} into {shape}, "
+                f"but must give {(*lead, self.n_outputs)}."
+            )
+        if hasattr(self.module, "encode"):
+            embedding = self.encode(torch.zeros(2, self.n_chans, self.n_times))
+            self.n_features = self.n_embedding = embedding.shape[1]
+        self.train()

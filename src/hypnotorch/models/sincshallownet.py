@@ -1,0 +1,112 @@
+"""Sinc-ShallowNet (Borra et al. 2020)."""
+
+from typing import Unpack
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from hypnotorch.models import fast
+from hypnotorch.models.layers import BatchNorm, make_activation, output_length
+from hypnotorch.models.network import Dimensions, Network, Reading
+
+
+class SincShallowNet(Network):
+    """Band-pass filters with learnt cut-offs, a spatial filter for each, and a linear layer.
+
+    The defaults are the paper's, for motor imagery. Frequencies are in Hz, and the kernel
+    and the pool in samples. Filter `i` starts as the band from
+    `first_freq + i * freq_stride` to `bandwidth` above that.
+
+    Args:
+        momentum: Of the batch norms. Keras's 0.99 is 0.01 here.
+    """
+
+    reading = Reading(batch=64)
+
+    def __init__(
+        self,
+        *,
+        n_filters: int = 32,
+        kernel: int = 33,
+        padding: str = "same",
+        first_freq: float = 5.0,
+        freq_stride: float = 1.0,
+        bandwidth: float = 4.0,
+        min_freq: float = 1.0,
+        depth_multiplier: int = 2,
+        pool: int = 55,
+        pool_stride: int = 12,
+        activation: str = "elu",
+        dropout: float = 0.5,
+        momentum: float = 0.01,
+        **dimensions: Unpack[Dimensions],
+    ) -> None:
+        super().__init__(**dimensions)
+        self._remember(locals())
+        self._require_positive(
+            n_filters=n_filters,
+            bandwidth=bandwidth,
+            depth_multiplier=depth_multiplier,
+            pool=pool,
+            pool_stride=pool_stride,
+        )
+        self._require(kernel > 1 and kernel % 2, f"its kernel of {kernel} taps must be odd")
+        self._require(padding in ("same", "valid"), f"padding is '{padding}', not same or valid")
+        lows = first_freq + freq_stride * torch.arange(n_filters, dtype=torch.float32)
+        self._require(
+            0 <= min_freq <= first_freq and freq_stride >= 0 and lows[-1] < self.sfreq / 2,
+            f"its bands start from {first_freq:g} to {lows[-1]:g} Hz, but must lie between "
+            f"min_freq ({min_freq:g} Hz) and half the sampling rate ({self.sfreq / 2:g} Hz)",
+        )
+        self.padding = kernel // 2 if padding == "same" else 0
+        filtered = output_length(self.n_times, kernel, padding=self.padding)
+        length = output_length(filtered, pool, pool_stride)
+        self._require(
+            length,
+            f"{self.n_times} samples leave nothing after a kernel of {kernel} and a pool of {pool}",
+        )
+        self.kernel, self.min_freq = kernel, min_freq
+        self.pool, self.pool_stride = pool, pool_stride
+        # Not quite zero, where the absolute value in `bands` would have no gradient.
+        self.above_minimum = nn.Parameter((lows - min_freq).clamp(min=1e-3))
+        self.widths = nn.Parameter(torch.full((n_filters,), float(bandwidth)))
+        n_maps = n_filters * depth_multiplier
+        self.band_norm = nn.BatchNorm2d(n_filters, momentum=momentum)
+        self.spatial = nn.Conv2d(n_filters, n_maps, (self.n_chans, 1), groups=n_filters, bias=False)
+        self.spatial_norm = BatchNorm(n_maps, momentum=momentum)
+        self.activation = make_activation(activation)
+        self.dropout = nn.Dropout(dropout)
+        self.n_features = self.n_embedding = n_maps * length
+        self.head = self._new_head()
+
+    def bands(self) -> tuple[Tensor, Tensor]:
+        """Return each filter's low and high cut-off in Hz: min_freq ≤ low < high ≤ Nyquist."""
+        nyquist, narrowest = self.sfreq / 2, 1e-3
+        low = (self.min_freq + self.above_minimum.abs()).clamp(max=nyquist - narrowest)
+        return low, (low + self.widths.abs().clamp(min=narrowest)).clamp(max=nyquist)
+
+    def filters(self) -> Tensor:
+        """Return `(n_filters, kernel)`: each a difference of two low-pass sincs, windowed."""
+        low, high = (edge[:, None] for edge in self.bands())
+        like = {"dtype": low.dtype, "device": low.device}
+        seconds = (torch.arange(self.kernel, **like) - self.kernel // 2) / self.sfreq  # type: ignore[call-overload]
+        taps = high * torch.sinc(2 * high * seconds) - low * torch.sinc(2 * low * seconds)
+        taps = taps / (high - low) * torch.hamming_window(self.kernel, periodic=False, **like)  # type: ignore[call-overload]
+        return taps / taps.std()
+
+    def encode(self, x: Tensor) -> Tensor:
+        if fast.applies(x):
+            weight, bias = fast.fold_filter_bank(
+                x, self.filters(), self.padding, self.band_norm, self.spatial, self.spatial_norm
+            )
+            maps = fast.conv_activate_average(
+                x, weight, bias, self.padding, self.activation, self.pool, self.pool_stride
+            )
+            return maps.flatten(1)
+        bands = functional.conv2d(x[:, None], self.filters()[:, None, None], padding=(0, self.padding))
+        maps = self.spatial_norm(self.spatial(self.band_norm(bands))[:, :, 0])
+        return functional.avg_pool1d(self.activation(maps), self.pool, self.pool_stride).flatten(1)
+
+    def _features(self, x: Tensor) -> Tensor:
+        return self.dropout(super()._features(x))

@@ -1,0 +1,250 @@
+"""From a recording to the windows that a network reads. Training and scoring share this code."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.hypnogram import EPOCH_SECONDS
+from hypnotorch.io.channels import Derivation
+from hypnotorch.io.recording import Recording, Segment, Signal
+
+Band = tuple[float | None, float | None]
+Mask = NDArray[np.bool_]
+
+_ICA_BAND = (1.0, 40.0)
+_ICA_SAMPLES = 200_000  # plenty for a handful of components
+_MIN_SFREQ = 20.0  # slower channels cannot hold sleep EEG
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """The steps, in order: resample, band-pass, ICA, normalise."""
+
+    sfreq: float = 100.0
+    l_freq: float | None = None
+    h_freq: float | None = None
+    ica: bool = False
+    ica_threshold: float = 0.6  # correlation with the EOG above which a component is removed
+    normalize: str | None = None  # "epoch": z-score; "recording": median 0 and IQR 1
+    clip_iqr: float | None = None  # with "recording": clip at this many IQRs
+
+    def __post_init__(self) -> None:
+        low, high, nyquist = self.l_freq, self.h_freq, self.sfreq / 2
+        edges = [0.0, *(edge for edge in (low, high) if edge is not None), nyquist]
+        samples = self.sfreq * EPOCH_SECONDS
+        fault = None
+        if not (0 < self.sfreq <= 10_000 and abs(samples - round(samples)) < 1e-6):
+            fault = f"sfreq is {self.sfreq:g}, but must give a whole number of samples in 30 s"
+        elif edges != sorted(set(edges)):
+            fault = f"needs 0 < l_freq < h_freq < {nyquist:g} Hz, but they are {low} and {high}"
+        elif self.normalize not in (None, "epoch", "recording"):
+            fault = f"normalize is '{self.normalize}', but must be epoch, recording or null"
+        elif not 0 < self.ica_threshold < 1:
+            fault = f"ica_threshold is {self.ica_threshold:g}, but must lie between 0 and 1"
+        elif self.clip_iqr is not None and self.clip_iqr <= 0:
+            fault = f"clip_iqr is {self.clip_iqr:g}, but must be positive or null"
+        if fault:
+            raise HypnotorchError(f"Preprocessing: {fault}.")
+
+    @property
+    def n_times(self) -> int:
+        return round(self.sfreq * EPOCH_SECONDS)
+
+
+@dataclass
+class Prepared:
+    windows: Signal  # (epochs, channels, samples); zero in gaps and where flat
+    recorded: Mask  # (epochs,): lies wholly within the recorded signal
+    flat: Mask  # (epochs, channels)
+    removed: list[float] = field(default_factory=list)  # EOG correlations of what ICA removed
+
+
+def preprocess(
+    recording: Recording,
+    derivations: Sequence[Derivation],
+    steps: Preprocessing,
+    origin: float,
+    n_epochs: int,
+) -> Prepared:
+    """Return `n_epochs` windows, of which the first begins `origin` seconds into the recording."""
+    reader = _GridReader(recording, steps, origin, n_epochs)
+    windows = np.zeros((n_epochs, len(derivations), steps.n_times), np.float32)
+    flat = np.zeros(windows.shape[:2], bool)
+    for index, derivation in enumerate(derivations):
+        windows[:, index], flat[:, index] = reader.read(derivation, (steps.l_freq, steps.h_freq))
+    prepared = Prepared(windows, reader.recorded, flat & reader.recorded[:, None])
+    unusable = flat | ~reader.recorded[:, None]
+    if steps.ica and ica_applies([derivation.kind for derivation in derivations]):
+        prepared.removed = _remove_eye_components(windows, ~unusable, reader, derivations, steps)
+    if steps.normalize == "epoch":
+        _z_score(windows)
+    elif steps.normalize == "recording":
+        _scale_robustly(windows, ~unusable, steps.clip_iqr)
+    windows[unusable] = 0  # or scaling would blow their rounding noise up into a signal
+    return prepared
+
+
+def ica_applies(kinds: Sequence[str]) -> bool:
+    return "eog" in kinds and kinds.count("eeg") >= 2
+
+
+class _GridReader:
+    """Puts each gapless segment, resampled and filtered by itself, at its true time."""
+
+    def __init__(
+        self, recording: Recording, steps: Preprocessing, origin: float, n_epochs: int
+    ) -> None:
+        self.recording, self.steps, self.origin = recording, steps, origin
+        self.onsets = origin + EPOCH_SECONDS * np.arange(n_epochs)
+        self.end = origin + EPOCH_SECONDS * n_epochs
+        self.pieces: list[tuple[Segment, NDArray[np.intp]]] = []
+        self.recorded = np.zeros(n_epochs, bool)
+        for segment in recording.segments:
+            since = self.onsets - segment.onset
+            epochs = np.flatnonzero((since > -0.005) & (since < segment.duration - 29.995))
+            if len(epochs):
+                self.pieces.append((segment, epochs))
+                self.recorded[epochs] = True
+
+    def read(self, derivation: Derivation, band: Band) -> tuple[Signal, Mask]:
+        """Return (epochs, samples), and which epochs are flat or hold no numbers."""
+        shape = (len(self.onsets), self.steps.n_times)
+        total, flat = np.zeros(shape, np.float32), np.ones(shape[0], bool)
+        for channel, sign in derivation.terms:
+            spread = np.zeros(shape[0])
+            for segment, epochs in self.pieces:
+                part = slice(epochs[0], epochs[-1] + 1)
+                values, spread[part] = self._read_piece(channel, segment, self.onsets[part], band)
+                (np.add if sign > 0 else np.subtract)(total[part], values, out=total[part])
+            live = spread[spread > 0]
+            flat &= ~(spread > 1e-3 * (np.median(live) if len(live) else 0))
+        if len(derivation.terms) > 1:
+            flat |= ~total.any(axis=1)
+        return total, flat
+
+    def _read_piece(
+        self, channel: int, segment: Segment, onsets: NDArray[np.float64], band: Band
+    ) -> tuple[Signal, NDArray[np.float64]]:
+        """Return the epochs at `onsets`, and the peak-to-peak range of each as recorded."""
+        info, target = self.recording.channels[channel], self.steps.sfreq
+        if not _MIN_SFREQ <= info.sfreq <= 1e6:
+            raise HypnotorchError(
+                f"{self.recording.name} holds '{info.label}' at {info.sfreq:g} Hz, which cannot "
+                "be EEG or EOG. Choose another channel."
+            )
+        ratio = Fraction(target / info.sfreq).limit_denominator(100_000)
+        taps = _fir(target, *band)
+        # Read a little more than is needed, so that the result is that of filtering it all.
+        margin = len(taps) / target + 2
+        since = onsets - segment.onset
+        first = max(math.floor((since[0] - margin) * info.sfreq), 0)
+        first -= first % ratio.denominator
+        stop = round(min(since[-1] + EPOCH_SECONDS + margin, segment.duration) * info.sfreq)
+        stored = round(segment.stored_at * info.sfreq)
+        signal = self.recording.read(channel, stored + first, stored + stop)
+
+        edges = np.rint(np.append(since, since[-1] + EPOCH_SECONDS) * info.sfreq).astype(int) - first
+        body, starts = signal[: edges[-1]], np.maximum(edges[:-1], 0)
+        spread = np.maximum.reduceat(body, starts) - np.minimum.reduceat(body, starts)
+        if not np.isfinite(signal.sum(dtype=np.float64)):
+            spread[~np.isfinite(spread)] = 0
+            signal = np.nan_to_num(signal, posinf=0, neginf=0)
+
+        signal = band_pass(resample(signal, ratio), target, *band)
+        lead = max(round(since[0] * target) - int(first * ratio), 0)
+        size = len(onsets) * self.steps.n_times
+        signal = signal[lead : lead + size]
+        if len(signal) < size:  # by a sample, where rates do not divide
+            signal = np.pad(signal, (0, size - len(signal)), mode="edge")
+        return signal.reshape(len(onsets), -1), spread.astype(np.float64)
+
+
+def resample(signal: Signal, ratio: Fraction) -> Signal:
+    if ratio == 1:
+        return signal
+    from scipy.signal import resample_poly
+
+    # Taking the mean out first keeps a DC offset from leaking through the filter's ripple.
+    return resample_poly(signal, ratio.numerator, ratio.denominator, padtype="mean")
+
+
+@lru_cache
+def _fir(sfreq: float, l_freq: float | None, h_freq: float | None) -> Signal:
+    if l_freq is None and h_freq is None:
+        return np.ones(1, np.float32)
+    from mne.filter import create_filter
+
+    return create_filter(None, sfreq, l_freq, h_freq, verbose="error").astype(np.float32)
+
+
+def band_pass(signal: Signal, sfreq: float, l_freq: float | None, h_freq: float | None) -> Signal:
+    """Apply MNE's default zero-phase FIR filter, in float32."""
+    taps = _fir(sfreq, l_freq, h_freq)
+    if len(taps) == 1:
+        return signal
+    from scipy.signal import oaconvolve
+
+    padded = np.pad(signal, len(taps) // 2, mode="reflect", reflect_type="odd")
+    return oaconvolve(padded, taps, mode="valid")
+
+
+def _remove_eye_components(
+    windows: Signal,
+    usable: Mask,
+    reader: _GridReader,
+    derivations: Sequence[Derivation],
+    steps: Preprocessing,
+) -> list[float]:
+    """Remove in place the EEG components that follow the EOG, and return how closely they did."""
+    from picard import picard
+
+    eeg, eog = ([i for i, d in enumerate(derivations) if d.kind == k] for k in ("eeg", "eog"))
+    good = usable[:, eeg + eog].all(axis=1)
+    if not good.any():
+        return []
+    band = (_ICA_BAND[0], _ICA_BAND[1] if steps.sfreq > 2 * _ICA_BAND[1] else None)
+    stride = max(int(good.sum()) * steps.n_times // _ICA_SAMPLES, 1)
+    copies = np.array(
+        [reader.read(derivations[i], band)[0][good].ravel()[::stride] for i in eeg + eog], float
+    )
+    brain, eyes = copies[: len(eeg)], copies[len(eeg) :]
+    rank = int(np.linalg.matrix_rank(np.corrcoef(brain), tol=1e-5))
+    if rank < 2:
+        return []
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Picard did not converge")
+        whitening, rotation, sources = picard(
+            brain, n_components=rank, ortho=False, extended=True, random_state=0, tol=1e-6
+        )
+    # A z-score rule cannot work here: the scores of two components are always -1 and 1.
+    follows = np.abs(np.corrcoef(sources, eyes)[:rank, rank:]).max(axis=1)
+    removed = [i for i in np.argsort(-follows)[: rank - 1] if follows[i] > steps.ica_threshold]
+    if removed:
+        unmixing = rotation @ whitening
+        keep = np.eye(len(eeg)) - np.linalg.pinv(unmixing)[:, removed] @ unmixing[removed]
+        for epoch in np.flatnonzero(usable[:, eeg].all(axis=1)):
+            windows[epoch, eeg] = keep.astype(np.float32) @ windows[epoch, eeg]
+    return [round(float(follows[i]), 3) for i in removed]
+
+
+def _z_score(windows: Signal) -> None:
+    windows -= windows.mean(axis=-1, keepdims=True)
+    deviation = np.sqrt(np.einsum("ect,ect->ec", windows, windows) / windows.shape[-1])
+    windows /= np.where(deviation > 0, deviation, 1)[..., None]
+
+
+def _scale_robustly(windows: Signal, usable: Mask, clip_iqr: float | None) -> None:
+    for channel in np.flatnonzero(usable.any(axis=0)):
+        signal = windows[:, channel]
+        low, median, high = np.percentile(signal[usable[:, channel]], [25, 50, 75], overwrite_input=True)
+        signal -= median
+        signal /= (high - low) or 1
+        if clip_iqr is not None:
+            np.clip(signal, -clip_iqr, clip_iqr, out=signal)
