@@ -57,6 +57,17 @@ class Preprocessing:
     def n_times(self) -> int:
         return round(self.sfreq * EPOCH_SECONDS)
 
+    def describe(self) -> str:
+        steps = [
+            f"{self.sfreq:g} Hz",
+            self.l_freq and f"high-pass {self.l_freq:g} Hz",
+            self.h_freq and f"low-pass {self.h_freq:g} Hz",
+            self.ica and "ICA for eye artefacts",
+            self.normalize == "epoch" and "z-score by epoch",
+            self.normalize == "recording" and "median and IQR scaling",
+        ]
+        return ", ".join(step for step in steps if isinstance(step, str))
+
 
 @dataclass
 class Prepared:
@@ -150,7 +161,9 @@ class _GridReader:
         stored = round(segment.stored_at * info.sfreq)
         signal = self.recording.read(channel, stored + first, stored + stop)
 
-        edges = np.rint(np.append(since, since[-1] + EPOCH_SECONDS) * info.sfreq).astype(int) - first
+        edges = (
+            np.rint(np.append(since, since[-1] + EPOCH_SECONDS) * info.sfreq).astype(int) - first
+        )
         body, starts = signal[: edges[-1]], np.maximum(edges[:-1], 0)
         spread = np.maximum.reduceat(body, starts) - np.minimum.reduceat(body, starts)
         if not np.isfinite(signal.sum(dtype=np.float64)):
@@ -243,7 +256,9 @@ def _z_score(windows: Signal) -> None:
 def _scale_robustly(windows: Signal, usable: Mask, clip_iqr: float | None) -> None:
     for channel in np.flatnonzero(usable.any(axis=0)):
         signal = windows[:, channel]
-        low, median, high = np.percentile(signal[usable[:, channel]], [25, 50, 75], overwrite_input=True)
+        low, median, high = np.percentile(
+            signal[usable[:, channel]], [25, 50, 75], overwrite_input=True
+        )
         signal -= median
         signal /= (high - low) or 1
         if clip_iqr is not None:

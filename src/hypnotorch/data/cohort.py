@@ -50,7 +50,9 @@ class PreparedNight:
     notes: tuple[str, ...] = ()
 
 
-def open_night(night: Night, options: HypnogramOptions, margin_minutes: float | None) -> OpenedNight:
+def open_night(
+    night: Night, options: HypnogramOptions, margin_minutes: float | None
+) -> OpenedNight:
     recording = open_recording(night.path)
     n_epochs = require_epochs(recording)
     hypnogram = _find_stages(night, recording, options)
@@ -134,7 +136,9 @@ def log_notes(nights: Sequence[PreparedNight]) -> None:
         for note in night.notes:
             names[note].append(night.name)
     for note, affected in names.items():
-        log.info(f"{affected[0] if len(affected) == 1 else counted(len(affected), 'night')}: {note}")
+        log.info(
+            f"{affected[0] if len(affected) == 1 else counted(len(affected), 'night')}: {note}"
+        )
 
 
 def check_distinct(nights: Sequence[PreparedNight]) -> None:

@@ -61,7 +61,9 @@ class Needs:
 
     channels: list[str]
     preprocessing: Preprocessing
-    kinds: list[str] = field(default_factory=list)  # given by a trained model: its channels are fixed
+    kinds: list[str] = field(
+        default_factory=list
+    )  # given by a trained model: its channels are fixed
     pairs: bool = False
     labels: bool = True
 
@@ -69,7 +71,9 @@ class Needs:
 class SleepDataModule(LightningDataModule):
     """With `split=False`, every subject is a test subject."""
 
-    def __init__(self, source: Source, options: DataOptions, needs: Needs, split: bool = True) -> None:
+    def __init__(
+        self, source: Source, options: DataOptions, needs: Needs, split: bool = True
+    ) -> None:
         super().__init__()
         self.source, self.options, self.needs, self._splits = source, options, needs, split
         self.nights: list[PreparedNight] = []
@@ -94,7 +98,11 @@ class SleepDataModule(LightningDataModule):
             self._choose_channels(opened)
             self.nights, more = cohort.for_each(
                 lambda night: cohort.prepare_night(
-                    night, self.channels, self.kinds, self.needs.preprocessing, self.source.cache_dir
+                    night,
+                    self.channels,
+                    self.kinds,
+                    self.needs.preprocessing,
+                    self.source.cache_dir,
                 ),
                 opened,
                 "Preparing",
@@ -125,7 +133,9 @@ class SleepDataModule(LightningDataModule):
     def windows(self, part: str, augment: bool = False) -> Windows:
         return Windows([night.windows for night in self.part(part)], self.groups, augment)
 
-    def loader(self, dataset: Any, sampler: BatchSampler | Sequence[Any], pin: bool) -> DataLoader[Any]:
+    def loader(
+        self, dataset: Any, sampler: BatchSampler | Sequence[Any], pin: bool
+    ) -> DataLoader[Any]:
         workers = self.options.num_workers
         return DataLoader(
             dataset,
@@ -145,7 +155,9 @@ class SleepDataModule(LightningDataModule):
         if self.options.nights is not None:
             nights = [night for night in nights if night.number in self.options.nights]
         if not nights:
-            raise HypnotorchError(f"No recording has a night number in data.nights={self.options.nights}.")
+            raise HypnotorchError(
+                f"No recording has a night number in data.nights={self.options.nights}."
+            )
         return nights
 
     def _check_request(self, nights: list[Night]) -> None:
@@ -159,7 +171,12 @@ class SleepDataModule(LightningDataModule):
                     f"data={self.options.name} has no channel '{name}'. "
                     f"Choose data.channels from {listing(known)}."
                 )
-        if named and self.needs.kinds and not self.needs.pairs and len(named) != len(self.needs.kinds):
+        if (
+            named
+            and self.needs.kinds
+            and not self.needs.pairs
+            and len(named) != len(self.needs.kinds)
+        ):
             raise HypnotorchError(
                 f"The model reads {counted(len(self.needs.kinds), 'channel')} "
                 f"({listing(self.needs.channels)}), but data.channels names {len(named)}."
@@ -169,7 +186,9 @@ class SleepDataModule(LightningDataModule):
         unlabelled = [night for night in opened if not night.labelled]
         if not self.needs.labels or not unlabelled:
             return opened
-        causes = [note for night in unlabelled for note in night.recording.notes if "stages" in note]
+        causes = [
+            note for night in unlabelled for note in night.recording.notes if "stages" in note
+        ]
         names = listing(night.night.name for night in unlabelled)
         if len(unlabelled) == len(opened) and not lenient:
             raise HypnotorchError(
@@ -202,7 +221,9 @@ class SleepDataModule(LightningDataModule):
         cohort.log_notes(self.nights)
         cohort.check_distinct(self.nights)
         if faults and not (self.options.skip_unreadable and self.nights):
-            shown = "\n".join([*faults[:10], *[f"... and {len(faults) - 10} more."] * (len(faults) > 10)])
+            shown = "\n".join(
+                [*faults[:10], *[f"... and {len(faults) - 10} more."] * (len(faults) > 10)]
+            )
             if self.nights:
                 shown += (
                     f"\nThe rest ({counted(len(self.nights), 'recording')}) is prepared and kept. "

@@ -31,7 +31,9 @@ class Folder(Source):
     def find(self) -> list[Night]:
         if self.root is None or not self.root.is_dir():
             cause = f"{self.root} is not a folder" if self.root else "data=folder needs a folder"
-            raise HypnotorchError(f"{cause}. Give the one with your recordings as data.root=FOLDER.")
+            raise HypnotorchError(
+                f"{cause}. Give the one with your recordings as data.root=FOLDER."
+            )
         files = walk(self.root)
         recordings = [path for path in files if is_recording(path)]
         if not recordings:
@@ -104,7 +106,13 @@ def _apply_manifest(manifest: Path, root: Path, nights: list[Night]) -> list[Nig
     by_name = defaultdict(list)
     for night in nights:
         path = night.path
-        names = (path.relative_to(root).as_posix(), path.absolute(), path.name, stem(path), night.name)
+        names = (
+            path.relative_to(root).as_posix(),
+            path.absolute(),
+            path.name,
+            stem(path),
+            night.name,
+        )
         for name in {_folded(str(name)) for name in names}:
             by_name[name].append(night)
     listed: dict[Path, Night] = {}

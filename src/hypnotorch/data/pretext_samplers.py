@@ -18,7 +18,9 @@ class Timeline:
     Distances are taken on the grid, where gaps and dropped epochs keep their place.
     """
 
-    def __init__(self, usable: Mask, offset: int, tau_pos: float, tau_neg: float, size: int) -> None:
+    def __init__(
+        self, usable: Mask, offset: int, tau_pos: float, tau_neg: float, size: int
+    ) -> None:
         self.size = size
         self.epochs = offset + np.flatnonzero(usable)
         times = self.epochs * EPOCH_SECONDS
@@ -72,7 +74,9 @@ class PretextSampler(BatchSampler):
         near = [line.positives(n, rng) for line, n in zip(self.timelines, counts, strict=True)]
         far = [
             line.negatives(n, rng, None if self.same_recording else self._strangers(own, n, rng))
-            for own, (line, n) in enumerate(zip(self.timelines, self.per_recording - counts, strict=True))
+            for own, (line, n) in enumerate(
+                zip(self.timelines, self.per_recording - counts, strict=True)
+            )
         ]
         epochs = np.concatenate(near + far)
         return epochs, (np.arange(len(epochs)) < counts.sum()).astype(np.int64)

@@ -132,7 +132,9 @@ class BalancedSequenceSampler(StagingSampler):
 
     def draw(self, rng: Generator) -> Samples:
         # About as many epochs as are scored, but never less than a batch.
-        count = max(-(-sum(map(len, self.by_stage)) // self.length), self.batch_size * self.world_size)
+        count = max(
+            -(-sum(map(len, self.by_stage)) // self.length), self.batch_size * self.world_size
+        )
         stages = np.sort(rng.integers(len(self.by_stage), size=count))
         anchors = np.array([rng.choice(self.by_stage[stage]) for stage in stages])
         return self.sequences_over(anchors, rng.integers(self.length, size=count), self.length)

@@ -38,13 +38,18 @@ class SimulatedNight:
 
 def simulate_night(n_epochs: int, seed: int, subject: int, night: int) -> SimulatedNight:
     """Both nights of a subject share that subject's amplitudes and peak frequencies."""
-    traits, rng = np.random.default_rng([seed, subject]), np.random.default_rng([seed, subject, night])
+    traits, rng = (
+        np.random.default_rng([seed, subject]),
+        np.random.default_rng([seed, subject, night]),
+    )
     stages = _sleep_cycles(n_epochs, rng)
     n_samples = n_epochs * _EPOCH
     # Each epoch is partly like its neighbours and partly random, so that stages overlap.
     levels = {}
     for name, by_stage in _LEVELS.items():
-        level = np.convolve(np.pad(np.take(by_stage, stages), 1, "edge"), [0.15, 0.7, 0.15], "valid")
+        level = np.convolve(
+            np.pad(np.take(by_stage, stages), 1, "edge"), [0.15, 0.7, 0.15], "valid"
+        )
         levels[name] = level * traits.lognormal(0, 0.2) * rng.lognormal(0, 0.35, n_epochs)
 
     def rhythm(name: str, centre: float, width: float) -> Trace:

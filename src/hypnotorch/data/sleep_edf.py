@@ -39,7 +39,9 @@ class SleepEdf(Source):
         names = sorted(name for name in checksums() if name.startswith(prefix))
         hypnograms = {name[:6]: name for name in names if "Hypnogram" in name}
         return [
-            Night(name[:8], sleep_edf_subject(name) or "", Path(name), (Path(hypnograms[name[:6]]),))
+            Night(
+                name[:8], sleep_edf_subject(name) or "", Path(name), (Path(hypnograms[name[:6]]),)
+            )
             for name in names
             if "PSG" in name
         ]
@@ -50,7 +52,9 @@ class SleepEdf(Source):
         if missing := [name for name in names if name not in paths]:
             paths |= self._download(missing, damaged)
         return [
-            replace(night, path=paths[night.path.name], hypnograms=(paths[night.hypnograms[0].name],))
+            replace(
+                night, path=paths[night.path.name], hypnograms=(paths[night.hypnograms[0].name],)
+            )
             for night in nights
         ]
 
@@ -98,10 +102,16 @@ def _mne_folders() -> list[Path]:
     import mne
 
     homes = [mne.get_config(key) for key in ("PHYSIONET_SLEEP_PATH", "MNE_DATA")]
-    return [Path(home, "physionet-sleep-data") for home in (*homes, Path.home() / "mne_data") if home]
+    return [
+        Path(home, "physionet-sleep-data") for home in (*homes, Path.home() / "mne_data") if home
+    ]
 
 
 def _writable(folder: Path) -> bool:
     if not folder.exists():
         return _writable(folder.absolute().parent)
-    return folder.is_dir() and os.access(folder, os.W_OK) and bool(folder.stat().st_mode & stat.S_IWUSR)
+    return (
+        folder.is_dir()
+        and os.access(folder, os.W_OK)
+        and bool(folder.stat().st_mode & stat.S_IWUSR)
+    )

@@ -29,7 +29,9 @@ class SplitOptions(Options):
     @model_validator(mode="after")
     def _check_folds(self) -> Self:
         if self.fold >= (self.folds or 1):
-            raise ValueError(f"fold={self.fold} needs more than {self.fold} folds; they count from 0")
+            raise ValueError(
+                f"fold={self.fold} needs more than {self.fold} folds; they count from 0"
+            )
         if self.folds and isinstance(self.test, list):
             raise ValueError("the fold chooses the test subjects, so give folds or test, not both")
         return self

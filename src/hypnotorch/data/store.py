@@ -120,7 +120,9 @@ def open_stored(path: Path, *, verify: bool = False) -> StoredNight:
 
 
 def _checksum(origin: float, shape: Sequence[int], stages: Stages, usable: Mask) -> int:
-    return zlib.crc32(np.array([origin, *shape], "<f8").tobytes() + stages.tobytes() + usable.tobytes())
+    return zlib.crc32(
+        np.array([origin, *shape], "<f8").tobytes() + stages.tobytes() + usable.tobytes()
+    )
 
 
 def _write(

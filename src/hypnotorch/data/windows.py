@@ -62,7 +62,9 @@ class Windows(Dataset[tuple[Tensor, Tensor]]):
         for owner in np.unique(owners[owners >= 0]).tolist():
             night, rows = self.nights[owner], np.flatnonzero(owners == owner)
             with night.open() as file:
-                for row, epoch in zip(rows.tolist(), (epochs[rows] - self.bounds[owner]).tolist(), strict=True):
+                for row, epoch in zip(
+                    rows.tolist(), (epochs[rows] - self.bounds[owner]).tolist(), strict=True
+                ):
                     night.read_into(file, epoch, result[row])
         return result
 

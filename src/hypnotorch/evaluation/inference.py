@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from hypnotorch.io.recording import Signal
 from hypnotorch.models import Network, USleep
@@ -31,7 +32,12 @@ def predict_night(
     size, overlap, batch = network.reading
     n_epochs = len(windows)
     pieces = [
-        (max(start - overlap, 0), start, min(start + size, n_epochs), min(start + size + overlap, n_epochs))
+        (
+            max(start - overlap, 0),
+            start,
+            min(start + size, n_epochs),
+            min(start + size + overlap, n_epochs),
+        )
         for start in range(0, n_epochs, size)
     ]
     forward: Callable[[Tensor], Tensor] = network
@@ -46,12 +52,23 @@ def predict_night(
                 block = windows[base : chunk[-1][3]]
                 x = np.stack([block[first - base : stop - base] for first, _, _, stop in chunk])
                 votes = [
-                    forward(torch.from_numpy(x[:, :, group]).to(device)).float().softmax(-1)
+                    forward(_inputs(x, group, network.n_chans).to(device)).float().softmax(-1)
                     for group in groups
                 ]
-                for own, (first, start, end, _) in zip(torch.stack(votes).mean(0).cpu(), chunk, strict=True):
+                for own, (first, start, end, _) in zip(
+                    torch.stack(votes).mean(0).cpu(), chunk, strict=True
+                ):
                     results.append(own[(start - first) * per_epoch : (end - first) * per_epoch])
     return torch.cat(results)
+
+
+def _inputs(x: Signal, group: Sequence[int], n_chans: int) -> Tensor:
+    """Pick a group's channels. U-Sleep without its EOG gets a blank one, as in its training."""
+    picks = list(group[:n_chans])
+    chosen = torch.from_numpy(x if picks == list(range(x.shape[2])) else x[:, :, picks])
+    return (
+        functional.pad(chosen, (0, 0, 0, n_chans - len(picks))) if len(picks) < n_chans else chosen
+    )
 
 
 def embed_night(network: Network, windows: NightWindows, wanted: Tensor) -> Tensor:

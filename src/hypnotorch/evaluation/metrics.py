@@ -68,7 +68,9 @@ def score_nights(nights: Sequence[NightPrediction]) -> dict[str, Any]:
     by_subject: dict[str, PooledScores] = defaultdict(PooledScores)
     for night in nights:
         for metric in (overall, by_subject[night.subject]):
-            metric.update(torch.from_numpy(night.probabilities), torch.from_numpy(night.expert).long())
+            metric.update(
+                torch.from_numpy(night.probabilities), torch.from_numpy(night.expert).long()
+            )
     subjects = {name: metric.compute() for name, metric in sorted(by_subject.items())}
     brief = {n: {k: v for k, v in s.items() if k != "per_stage"} for n, s in subjects.items()}
     return overall.compute() | {"per_subject": brief}

@@ -140,7 +140,9 @@ def describe(recording: Recording, names: Sequence[str], found: Sequence[Derivat
     return notes
 
 
-def choose(recordings: Sequence[Recording], preferred: Sequence[str]) -> tuple[list[str], list[str]]:
+def choose(
+    recordings: Sequence[Recording], preferred: Sequence[str]
+) -> tuple[list[str], list[str]]:
     """Return the channels to train on, and a note for each that is not the preferred one.
 
     A preferred channel that some recording lacks gives way to another of its kind that all

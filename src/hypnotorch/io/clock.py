@@ -57,7 +57,9 @@ def to_onsets(stamps: Sequence[str], dates: Sequence[str] | None) -> tuple[list[
     best = [r for r, span in zip(readings, spans, strict=True) if span == min(spans)]
     if best and min(spans):
         first_day = min(best[0])
-        times = [t + (d - first_day).days * DAY_SECONDS for t, d in zip(times, best[0], strict=True)]
+        times = [
+            t + (d - first_day).days * DAY_SECONDS for t, d in zip(times, best[0], strict=True)
+        ]
     else:  # One date throughout may be the evening's, kept past midnight.
         for index in range(1, len(times)):
             times[index] -= round((times[index] - times[index - 1]) / DAY_SECONDS) * DAY_SECONDS

@@ -87,8 +87,15 @@ class EdfRecording(Recording):
         if self._signals and self._record_seconds <= 0:
             raise self._damaged(f"its records last {self._record_seconds:g} s")
         self._n_records = self._count_records(int(self._number(_text(head[236:244]), "length")))
-        self.channels = [self._channel(column) for column in self._signals]
-        limits.check_duration(self.name, self._n_records * self._record_seconds * bool(self._signals))
+        self.channels = [
+            Channel(
+                c.fields["label"], round(c.n_samples / self._record_seconds, 9), c.fields["unit"]
+            )
+            for c in self._signals
+        ]
+        limits.check_duration(
+            self.name, self._n_records * self._record_seconds * bool(self._signals)
+        )
         self.segments = self._find_segments(discontinuous=head[193:197] == b"DF+D")
         limits.check_duration(self.name, self.span)
         self.start = self._read_start(_text(head[168:176]), _text(head[176:184]))
@@ -194,16 +201,6 @@ class EdfRecording(Recording):
         gain = (high - low) / (top - bottom)
         return gain * factor, (low - bottom * gain) * factor
 
-    def _channel(self, column: _Column) -> Channel:
-        fields, rails = column.fields, None
-        if calibration := self._calibration(column):
-            gain, offset = calibration
-            ends = [self._number(fields[f"digital {end}"], "") for end in ("minimum", "maximum")]
-            low, high = sorted(end * gain + offset for end in ends)
-            rails = (low, high)
-        sfreq = round(column.n_samples / self._record_seconds, 9)
-        return Channel(fields["label"], sfreq, fields["unit"], rails)
-
     def _bytes(self, column: _Column, first: int, stop: int) -> NDArray[np.uint8]:
         """Return one signal's bytes in records `first:stop`, a row for each record."""
         stop = min(stop, self._n_records)
@@ -264,7 +261,9 @@ class EdfRecording(Recording):
         try:
             time = datetime.time(*map(int, re.findall(r"\d+", time_text)[:3]))  # type: ignore[arg-type]
         except ValueError:
-            self.notes.append(f"The start time {time_text!r} is invalid, so clock times are unknown.")
+            self.notes.append(
+                f"The start time {time_text!r} is invalid, so clock times are unknown."
+            )
             return None
         date: datetime.date | None
         try:

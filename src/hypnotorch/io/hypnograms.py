@@ -42,7 +42,9 @@ def read_hypnogram(path: Path, options: HypnogramOptions = DEFAULTS) -> Hypnogra
     text = "" if content.startswith(b"PK\x03\x04") else tables.decode(content, path).strip()
     if text.startswith("<"):
         return read_xml(text, name, options)
-    if text.startswith("{") or (text.startswith("[") and (text[-1] in "]," or path.suffix == ".json")):
+    if text.startswith("{") or (
+        text.startswith("[") and (text[-1] in "]," or path.suffix == ".json")
+    ):
         return _read_json(text, name, options)
     found, faults = [], []
     for rows in tables.read_sheets(path):

@@ -35,7 +35,6 @@ class Channel:
     label: str
     sfreq: float
     unit: str
-    limits: tuple[float, float] | None = None  # µV at which the stored values saturate
     kind: str | None = None  # "eeg", "eog" or "other", where the format states it
 
 

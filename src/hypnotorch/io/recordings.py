@@ -61,7 +61,9 @@ def stem(path: Path) -> str:
 def require_epochs(recording: Recording) -> int:
     """Return how many epochs the recording spans, if it holds at least one whole one."""
     if not recording.channels:
-        raise HypnotorchError(f"{recording.name} holds annotations only. Give the recording itself.")
+        raise HypnotorchError(
+            f"{recording.name} holds annotations only. Give the recording itself."
+        )
     longest = max((segment.duration for segment in recording.segments), default=0)
     if longest < EPOCH_SECONDS - 1e-6:
         raise HypnotorchError(

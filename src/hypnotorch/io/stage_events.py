@@ -53,7 +53,9 @@ def from_events(
     events = sorted(set(events), key=lambda event: (event.onset, event.text))
     stages, notes = translate((event.text for event in events), name, options, codes=codes)
     scored = [event for event in events if stages.get(event.text, UNSCORED) != UNSCORED]
-    if not scored and not any(looks_like_stage(e.text) or e.text == "Sleep stage ?" for e in events):
+    if not scored and not any(
+        looks_like_stage(e.text) or e.text == "Sleep stage ?" for e in events
+    ):
         raise _no_stages(name, options)
     # "Artefact" or "Movement" is a stage where it takes an epoch's place, and else an event.
     phase = scored[0].onset if scored else 0.0
@@ -132,7 +134,11 @@ def _check_epoch_length(
     body = durations[:-1] if len(durations) > 1 else durations  # The last may be cut short.
     typical = float(np.median(body))
     even = _repeats(staged) and np.mean(np.abs(body - typical) < _SLACK) > 0.9
-    if (even and abs(typical - EPOCH_SECONDS) > _SLACK) or np.mean(_whole(body)) < 0.8 or typical < 1:
+    if (
+        (even and abs(typical - EPOCH_SECONDS) > _SLACK)
+        or np.mean(_whole(body)) < 0.8
+        or typical < 1
+    ):
         length = round(typical, 2) if even else int(np.gcd.reduce(np.rint(body).astype(int))) or 1
         raise HypnotorchError(
             f"{name} is scored in epochs of {length:g} s, not 30 s. If that is right, "

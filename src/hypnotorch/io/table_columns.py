@@ -51,7 +51,9 @@ def _role(title: str) -> str | None:
 
 
 def _is_value(cell: str) -> bool:
-    return number(cell) is not None or time_of_day(cell) is not None or named_stage(cell) is not None
+    return (
+        number(cell) is not None or time_of_day(cell) is not None or named_stage(cell) is not None
+    )
 
 
 def split_columns(rows: list[Row]) -> tuple[list[Column], list[str]]:

@@ -13,7 +13,11 @@ from hypnotorch.io.stage_names import HypnogramOptions, integer_code, translate
 from hypnotorch.io.table_columns import Column, is_counting, split_columns, stage_column
 from hypnotorch.io.tables import Row, number, plain
 
-_UNITS = {r"\b(?:ms|msec|milliseconds?)\b": 1e-3, r"\bmin(?:s|utes?)?\b": 60.0, r"\bhours?\b": 3600.0}
+_UNITS = {
+    r"\b(?:ms|msec|milliseconds?)\b": 1e-3,
+    r"\bmin(?:s|utes?)?\b": 60.0,
+    r"\bhours?\b": 3600.0,
+}
 _MISSING = ("", "n a", "na", "nan", "null", "none")
 
 
@@ -87,7 +91,12 @@ def _read_timed(
             onsets, start = [onset + start.seconds for onset in onsets], None
     else:
         values = [number(timing.cells[row]) or 0.0 for row in rows]
-        if timing.role == "epoch" and _counts_epochs(timing) or not timing.role and is_counting(timing):
+        if (
+            timing.role == "epoch"
+            and _counts_epochs(timing)
+            or not timing.role
+            and is_counting(timing)
+        ):
             length = options.epoch_seconds or EPOCH_SECONDS
             first = min(1.0, *values)  # Epochs count from 1, unless there is an epoch 0.
             onsets = [(value - first) * length for value in values]
@@ -128,7 +137,11 @@ def _durations(
     untitled = [c for c in columns if not c.title and c is not timing and c.mostly(number)]
     untitled = [c for c in untitled if all(c is not other for other in columns[:1])]
     lengths = [c for c in columns if c.role == "duration"]
-    ends = [c for c in columns if c.role == "end" and c.mostly(clock.time_of_day) == timing.mostly(clock.time_of_day)]
+    ends = [
+        c
+        for c in columns
+        if c.role == "end" and c.mostly(clock.time_of_day) == timing.mostly(clock.time_of_day)
+    ]
     if not lengths and not ends and untitled and not is_counting(timing):
         (ends if is_counting(untitled[0], step=None) else lengths).append(untitled[0])
     if lengths:

@@ -25,7 +25,9 @@ def read_xml(text: str, name: str, options: HypnogramOptions) -> Hypnogram:
             f"{name} declares XML entities, which are never expanded. Export it without them."
         ) from error
     except ParseError as error:
-        raise HypnotorchError(f"{name} is not well-formed XML ({error}). Export it again.") from error
+        raise HypnotorchError(
+            f"{name} is not well-formed XML ({error}). Export it again."
+        ) from error
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2].lower()
     length = number(_text(root, ".//epochlength")) or EPOCH_SECONDS

@@ -28,7 +28,9 @@ def from_braindecode(module: nn.Module) -> Network:
             f"A {type(module).__name__} cannot be converted, only {listing(_CONVERTERS)}."
         )
     if isinstance(getattr(module, "final_layer", None), nn.Identity | type(None)):
-        raise HypnotorchError(f"This {names[0]} has no classifier: build it with return_feats=False.")
+        raise HypnotorchError(
+            f"This {names[0]} has no classifier: build it with return_feats=False."
+        )
     network = _CONVERTERS[names[0]](module)
     return network.to(next(module.parameters()).device).train(module.training)
 

@@ -75,7 +75,9 @@ class CustomNetwork(Network):
             total = self.eval().encode(blank).sum()
             gradients = torch.autograd.grad(total, parameters, allow_unused=True)
         self.train(was_training)
-        return [p for p, gradient in zip(parameters, gradients, strict=True) if gradient is not None]
+        return [
+            p for p, gradient in zip(parameters, gradients, strict=True) if gradient is not None
+        ]
 
     def reset_head(self, n_outputs: int) -> None:
         """Keep every weight whose shape does not depend on `n_outputs`."""
@@ -84,7 +86,9 @@ class CustomNetwork(Network):
         other = self._new_module(type(self.module)).state_dict()
         self.n_outputs = n_outputs
         module = self._new_module(type(self.module)).to(next(self.parameters()))
-        kept = {k: old[k] for k, value in module.state_dict().items() if value.shape == other[k].shape}
+        kept = {
+            k: old[k] for k, value in module.state_dict().items() if value.shape == other[k].shape
+        }
         module.load_state_dict(kept, strict=False)
         self.module = module.train(self.training)
 

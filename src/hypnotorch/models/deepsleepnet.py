@@ -37,7 +37,10 @@ def _path_sizes(
             f"A path of DeepSleepNet has no {listing(sorted(unknown))}. "
             f"It has {listing(PathSizes.__dataclass_fields__, most=9)}."
         )
-    kernel, stride = given.get("kernel", max(int(kernel), 1)), given.get("stride", max(int(stride), 1))
+    kernel, stride = (
+        given.get("kernel", max(int(kernel), 1)),
+        given.get("stride", max(int(stride), 1)),
+    )
     return replace(PathSizes(kernel, stride, max((kernel - stride) // 2, 0), **rest), **given)
 
 
@@ -126,7 +129,9 @@ class DeepSleepNet(Network):
 
     def _path_size(self, name: str, path: PathSizes) -> int:
         counts = (path.kernel, path.stride, path.deep_kernel, path.filters, path.deep_filters)
-        self._require(min(counts) > 0 <= path.padding, f"the {name} path has a size below 1: {path}")
+        self._require(
+            min(counts) > 0 <= path.padding, f"the {name} path has a size below 1: {path}"
+        )
         length = output_length(self.n_times, path.kernel, path.stride, path.padding)
         for pool in (path.first_pool, path.last_pool):
             self._require(

@@ -69,7 +69,9 @@ def fold_filter_bank(
         within = covariance.diagonal(dim1=0, dim2=2).mean(-1)
         between = (means - mean).T @ (means - mean) / n_chans
         pooled = mean, (within + between)[None, :, None], count * n_chans
-    filters, shift = _fold_norm(filters[:, None], filters.new_zeros(len(filters)), band_norm, pooled)
+    filters, shift = _fold_norm(
+        filters[:, None], filters.new_zeros(len(filters)), band_norm, pooled
+    )
     mix = spatial.weight[:, 0]
     copies = len(mix) // len(filters)
     weight = mix * filters.repeat_interleave(copies, dim=0)
@@ -121,7 +123,10 @@ def _lag_moments(x: Tensor, kernel: int) -> Moments:
     # Those sums take in stretches that hang over either end of a row: take them out.
     reach = kernel - 1
     if reach:
-        ends = [functional.pad(x[..., :reach], (reach, 0)), functional.pad(x[..., -reach:], (0, reach))]
+        ends = [
+            functional.pad(x[..., :reach], (reach, 0)),
+            functional.pad(x[..., -reach:], (0, reach)),
+        ]
         excess = _overhang_moments(torch.cat(ends), kernel)
         first, second = first - excess[0], second - excess[1]
     mean = first / count

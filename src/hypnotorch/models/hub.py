@@ -34,7 +34,9 @@ def locate(source: str | os.PathLike[str], revision: str | None = None) -> Path:
     """Return the folder of a model, given that folder, its run's folder or a Hub id."""
     path = Path(source).expanduser()
     if path.is_dir():
-        return path / "model" if (path / "model").is_dir() and not (path / CONFIG).exists() else path
+        return (
+            path / "model" if (path / "model").is_dir() and not (path / CONFIG).exists() else path
+        )
     if path.name in (CONFIG, WEIGHTS) and path.is_file():
         return path.parent
     # A mistyped RUN/model looks like an id, and should not be sent anywhere.
@@ -63,8 +65,8 @@ def model_card(repo_id: str, network: dict[str, Any], pipeline: Pipeline | None)
     sizes = network["arguments"]
     facts = [f"Input: {sizes['n_chans']} channel(s) at {sizes['sfreq']:g} Hz"]
     if pipeline:
-        steps = {name: value for name, value in vars(pipeline.preprocessing).items() if value}
-        facts += [f"Channels: {', '.join(pipeline.channels)}", f"Preprocessing: `{steps}`"]
+        steps = pipeline.preprocessing.describe()
+        facts += [f"Channels: {', '.join(pipeline.channels)}", f"Preprocessing: {steps}"]
     trained_on = pipeline and pipeline.trained_on
     facts.append(f"Trained on: {trained_on.summary() if trained_on else 'not recorded'}")
     if trained_on and trained_on.simulated:

@@ -21,7 +21,9 @@ ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
 
 def make_activation(name: str) -> nn.Module:
     if name not in ACTIVATIONS:
-        raise HypnotorchError(f"There is no activation '{name}'. Choose from {listing(ACTIVATIONS)}.")
+        raise HypnotorchError(
+            f"There is no activation '{name}'. Choose from {listing(ACTIVATIONS)}."
+        )
     return ACTIVATIONS[name]()
 
 

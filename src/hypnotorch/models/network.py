@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypedDict
 from torch import Tensor, nn
 
 from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.hypnogram import STAGES
 from hypnotorch.models import hub, storage
 from hypnotorch.models.storage import Pipeline
 from hypnotorch.preprocessing import Preprocessing
@@ -186,6 +187,26 @@ class Network(nn.Module):
         """Upload the model with a model card, and return the commit's URL."""
         card = hub.model_card(repo_id, self.get_config(), self.pipeline)
         return hub.push(repo_id, self.save_pretrained, card, private=private, token=token)
+
+    def staging_pipeline(self) -> Pipeline:
+        """Return the channels and preprocessing, if this network can stage a night."""
+        if self.pipeline is None:
+            raise HypnotorchError(
+                "This model does not say which channels and preprocessing it needs. Save it "
+                "with `save_pretrained(folder, channels=[...], preprocessing={...})`."
+            )
+        if self.pipeline.stages is None:
+            raise HypnotorchError(
+                "This model is an encoder that has seen no labels. Give it a classifier with "
+                "`ssl=linear_probe` or `ssl=fine_tune`, and `ssl.encoder=` its folder."
+            )
+        fits = (self.n_outputs, self.n_times) == (len(STAGES), self.pipeline.preprocessing.n_times)
+        self._require(
+            fits,
+            f"staging needs {len(STAGES)} outputs for each {self.pipeline.preprocessing.n_times} "
+            f"samples, and it gives {self.n_outputs} for each {self.n_times}",
+        )
+        return self.pipeline
 
     def first_convolutions(self) -> list[nn.Parameter]:
         """The weights that a recipe's `first_layer_l2` applies to."""

@@ -104,7 +104,9 @@ class SincShallowNet(Network):
                 x, weight, bias, self.padding, self.activation, self.pool, self.pool_stride
             )
             return maps.flatten(1)
-        bands = functional.conv2d(x[:, None], self.filters()[:, None, None], padding=(0, self.padding))
+        bands = functional.conv2d(
+            x[:, None], self.filters()[:, None, None], padding=(0, self.padding)
+        )
         maps = self.spatial_norm(self.spatial(self.band_norm(bands))[:, :, 0])
         return functional.avg_pool1d(self.activation(maps), self.pool, self.pool_stride).flatten(1)
 

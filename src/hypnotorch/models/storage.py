@@ -71,7 +71,9 @@ def save(
 def load(folder: Path) -> tuple[dict[str, Any], Pipeline | None, dict[str, Tensor]]:
     for name in (CONFIG, WEIGHTS):
         if not (folder / name).is_file():
-            raise HypnotorchError(f"{folder} has no {name}. Give the model/ folder of a finished run.")
+            raise HypnotorchError(
+                f"{folder} has no {name}. Give the model/ folder of a finished run."
+            )
     config = read_versioned_json(folder / CONFIG, FORMAT_VERSION)
     try:
         pipeline = None

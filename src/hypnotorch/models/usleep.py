@@ -13,7 +13,9 @@ from hypnotorch.models.network import Dimensions, Network, Reading
 
 class Block(nn.Sequential):
     def __init__(self, n_in: int, n_out: int, kernel: int, activation: str) -> None:
-        super().__init__(SameConv(n_in, n_out, kernel), make_activation(activation), BatchNorm(n_out))
+        super().__init__(
+            SameConv(n_in, n_out, kernel), make_activation(activation), BatchNorm(n_out)
+        )
 
 
 class USleep(Network):
@@ -51,7 +53,9 @@ class USleep(Network):
         for _ in range(depth + 1):
             widths.append(int(n_filters * math.sqrt(complexity)))
             n_filters = int(n_filters * math.sqrt(2))
-        self._require(0 < widths[0] <= widths[-1] <= 8192, f"its levels would have {widths} filters")
+        self._require(
+            0 < widths[0] <= widths[-1] <= 8192, f"its levels would have {widths} filters"
+        )
 
         inputs = [self.n_chans, *widths]
         self.encoder = nn.ModuleList(

@@ -52,7 +52,9 @@ class Staging(Task):
     def training_step(self, batch: Batch) -> dict[str, Tensor]:
         x, labels = batch
         logits = self.network(x).flatten(0, 1).float()
-        loss = functional.cross_entropy(logits, labels.flatten(), self.weights, ignore_index=UNSCORED)
+        loss = functional.cross_entropy(
+            logits, labels.flatten(), self.weights, ignore_index=UNSCORED
+        )
         total = loss * labels.shape[1] if self.sum_over_sequence else loss
         for weight in self.penalised:
             total = total + self.l2 / 2 * weight.square().sum()

@@ -1,0 +1,1 @@
+"""A config in, phases run, artefacts out."""

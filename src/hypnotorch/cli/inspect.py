@@ -1,0 +1,107 @@
+"""`hypnotorch inspect`: what is read from a recording or a hypnogram."""
+
+import argparse
+import json
+import logging
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from hypnotorch.cli.hypnogram_flags import add_hypnogram_flags
+from hypnotorch.errors import HypnotorchError, counted
+from hypnotorch.hypnogram import EPOCH_SECONDS, Hypnogram, Start, count_stages
+from hypnotorch.io.channels import channel_kind
+from hypnotorch.io.hypnograms import read_hypnogram, stages_inside
+from hypnotorch.io.recording import Recording
+from hypnotorch.io.recordings import has_recording_format, open_recording
+from hypnotorch.io.stage_names import HypnogramOptions, NoStagesError, parse_stage_map
+from hypnotorch.terminal import print_table
+
+log = logging.getLogger(__name__)
+
+
+def run(command: str, arguments: list[str]) -> int:
+    parser = argparse.ArgumentParser(
+        f"hypnotorch {command}", description="Show what is read from a recording or a hypnogram."
+    )
+    parser.add_argument("file", type=Path)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_hypnogram_flags(parser)
+    args = parser.parse_args(arguments)
+    options = HypnogramOptions(
+        args.stage_column, parse_stage_map(args.stage_map), args.epoch_seconds
+    )
+    found = describe(args.file, options)
+    for note in found["notes"]:
+        log.warning(f"{args.file}: {note}")
+    if args.json:
+        print(json.dumps(found, indent=2))
+    else:
+        _print(found)
+    return 0
+
+
+def describe(path: Path, options: HypnogramOptions) -> dict[str, Any]:
+    recording = open_recording(path) if has_recording_format(path) else None
+    if recording is None or not recording.channels:
+        hypnogram = read_hypnogram(path, options)
+        return _of_hypnogram(hypnogram) | {
+            "start": _clock(hypnogram.start),
+            "notes": [*hypnogram.notes],
+        }
+    found = _of_recording(recording)
+    try:
+        with suppress(NoStagesError):
+            hypnogram = stages_inside(recording, options)
+            found |= _of_hypnogram(hypnogram)
+            found["notes"] += hypnogram.notes
+    except HypnotorchError as error:  # The signals can still be scored.
+        found["notes"].append(str(error))
+    return found
+
+
+def _of_recording(recording: Recording) -> dict[str, Any]:
+    empty = (
+        [] if recording.seconds else ["The file is empty: it has a header, but no data records."]
+    )
+    return {
+        "seconds": recording.seconds,
+        "start": _clock(recording.start),
+        "channels": [
+            {"label": c.label, "sfreq": c.sfreq, "unit": c.unit, "kind": channel_kind(c)}
+            for c in recording.channels
+        ],
+        "gaps": [{"onset": onset, "duration": duration} for onset, duration in recording.gaps],
+        "simulated": recording.simulated,
+        "notes": [*recording.notes, *empty],
+    }
+
+
+def _of_hypnogram(hypnogram: Hypnogram) -> dict[str, Any]:
+    counts = count_stages(hypnogram.stages)
+    counts["?"] -= hypnogram.n_unlisted
+    return {"counts": counts, "unlisted_epochs": hypnogram.n_unlisted}
+
+
+def _clock(start: Start | None) -> str | None:
+    if start is None:
+        return None
+    minutes, seconds = divmod(int(start.seconds), 60)
+    return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+
+
+def _print(found: dict[str, Any]) -> None:
+    start = f", from {found['start']}" if found["start"] else ""
+    if "channels" in found:
+        gaps = counted(len(found["gaps"]), "gap")
+        kind = "Simulated recording" if found["simulated"] else "Recording"
+        print(f"{kind}: {found['seconds']:,g} s ({found['seconds'] / 3600:.1f} h){start}, {gaps}")
+        rows = ([c["label"], f"{c['sfreq']:g}", c["unit"], c["kind"]] for c in found["channels"])
+        print_table(["Channel", "Hz", "Unit", "Kind"], rows)
+    if "counts" in found:
+        total, skipped = sum(found["counts"].values()), found["unlisted_epochs"]
+        holes = f"; {skipped:,} more are not listed in the file" if skipped else ""
+        print(
+            f"Hypnogram: {counted(total, 'epoch')} ({total * EPOCH_SECONDS / 3600:.1f} h){start}{holes}"
+        )
+        print_table(["Stage", *found["counts"]], [["Epochs", *map(str, found["counts"].values())]])

@@ -1,0 +1,75 @@
+"""The entry point: picks the command, and turns faults into one message."""
+
+import errno
+import importlib
+import logging
+import signal
+import sys
+from collections.abc import Callable, Sequence
+
+from hypnotorch import __version__
+from hypnotorch.cli import process
+from hypnotorch.errors import HypnotorchError
+
+log = logging.getLogger(__name__)
+
+# Each command's module is imported only when it runs, which keeps the others quick.
+_MODULES = {
+    "train": "configured",
+    "prepare": "configured",
+    "evaluate": "configured",
+    "compare": "compare",
+    "score": "score",
+    "inspect": "inspect",
+}
+_USAGE = """\
+usage: hypnotorch COMMAND ...
+
+Train, compare and apply sleep-staging networks.
+
+  train     train and test a model       hypnotorch train model=usleep data=sleep_edf_20
+  prepare   download and fill the store  hypnotorch prepare data=sleep_edf_78
+  evaluate  test on another cohort       hypnotorch evaluate RUN/model data=folder data.root=PSGS
+  compare   pool folds and seeds         hypnotorch compare RUNS... --out DIR
+  score     stage new nights             hypnotorch score NIGHT.edf --model RUN/model --out DIR
+  inspect   show what is read in a file  hypnotorch inspect FILE
+
+`hypnotorch COMMAND --help` says more. To try it offline: hypnotorch train experiment=demo"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        print(f"hypnotorch {__version__}" if command == "--version" else _USAGE)
+        return 0
+    if command not in _MODULES:
+        print(f"There is no command '{command}'.\n\n{_USAGE}", file=sys.stderr)
+        return 2
+    return guarded(
+        lambda: importlib.import_module(f"hypnotorch.cli.{_MODULES[command]}").run(
+            command, arguments
+        )
+    )
+
+
+def guarded(work: Callable[[], int]) -> int:
+    """Run `work` as this process's whole job, and return the exit code."""
+    try:
+        with process.set_up():
+            return work()
+    except (HypnotorchError, OSError, MemoryError) as error:
+        log.error(explain(error))
+        return 1
+    except KeyboardInterrupt as stop:
+        log.error("Stopped before the end.")
+        return 128 + (stop.args[0] if stop.args else signal.SIGINT)
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Lower data.batch_size, or close other programs."
+    if not isinstance(error, OSError):
+        return str(error)
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    advice = "Free some space and run it again." if full else "Check the path and its permissions."
+    return f"{error.filename or 'A file cannot be used'}: {error.strerror or error}. {advice}"

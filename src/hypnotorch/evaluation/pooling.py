@@ -1,0 +1,217 @@
+"""Pooling the folds and seeds of runs, with intervals by bootstrap over subjects."""
+
+import json
+import warnings
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.evaluation.agreement import scores
+from hypnotorch.evaluation.runs import Run, flatten
+from hypnotorch.hypnogram import STAGES
+
+METRICS = ("accuracy", "balanced_accuracy", "macro_f1", "kappa")
+BUDGET = "data.labels_per_class"
+
+_RESAMPLES = 2000
+# Runs that differ only in these are one experiment.
+_INCIDENTAL = (
+    *("seed", "resume", "objective", "network", "published", "logger", "ssl.encoder"),
+    *("data.split.fold", "data.split.test", "data.split.val", "data.cache_dir"),
+    *("data.num_workers", "data.prepare_jobs", "data.mirror", "trainer.accelerator"),
+)
+_HEADLINES = ("model.name", "ssl.name", "data.name")
+
+Confusions = dict[str, NDArray[np.int64]]  # by subject
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float
+    low: float = np.nan
+    high: float = np.nan
+
+
+@dataclass
+class Group:
+    """One experiment: for each seed, the test subjects of all its folds."""
+
+    series: str  # the name without the label budget
+    budget: int | None
+    runs: list[Run]
+    entry: str = "test"  # which scores in metrics.json
+    by_seed: dict[int, Confusions] = field(default_factory=dict)
+    incomplete: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.series + (f", {self.budget} labels a class" if self.budget else "")
+
+    @property
+    def simulated(self) -> bool:
+        return any(run.metrics and run.metrics["simulated"] for run in self.runs)
+
+    @property
+    def subjects(self) -> list[str]:
+        return sorted({subject for tested in self.by_seed.values() for subject in tested})
+
+    @property
+    def confusions(self) -> NDArray[np.int64]:
+        """(seeds, subjects, stages, stages), with zeros where a seed lacks a subject."""
+        blank = np.zeros((len(STAGES),) * 2, int)
+        return np.array(
+            [[s.get(name, blank) for name in self.subjects] for s in self.by_seed.values()]
+        )
+
+    @property
+    def n_epochs(self) -> int:
+        return int(self.confusions.sum((2, 3)).max(0).sum())
+
+    def pooled(self, metric: str) -> NDArray[np.float64]:
+        """The score over all test epochs together, for each seed."""
+        return scores(self.confusions.sum(1))[metric]
+
+    def resampled(self, metric: str) -> NDArray[np.float64]:
+        """The mean over seeds for each resample. Equal subjects give equal resamples."""
+        count = len(self.subjects)
+        draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, _RESAMPLES)
+        return scores(np.einsum("rs,ksij->rkij", draws, self.confusions))[metric].mean(1)
+
+    def estimate(self, metric: str) -> Estimate:
+        return _estimate(self.pooled(metric).mean(), self.resampled(metric), len(self.subjects))
+
+    def ours(self, metric: str) -> float:
+        """The figure to put beside a published one."""
+        if metric in METRICS:
+            return float(self.pooled(metric).mean())
+        parts = [
+            metrics["pretext"]["test"] if metric.startswith("pretext_") else metrics["test"]
+            for metrics in (run.metrics or {} for run in self.runs)
+            if "pretext" in metrics or not metric.startswith("pretext_")
+        ]
+        key = metric.removeprefix("pretext_")
+        known = [(p[key], np.sum(p["confusion"])) for p in parts if p and p.get(key) is not None]
+        return (
+            float(np.average([k[0] for k in known], weights=[k[1] for k in known]))
+            if known
+            else np.nan
+        )
+
+
+@dataclass(frozen=True)
+class Difference:
+    first: Group
+    second: Group
+
+    def estimate(self, metric: str) -> Estimate:
+        value = self.first.pooled(metric).mean() - self.second.pooled(metric).mean()
+        resampled = self.first.resampled(metric) - self.second.resampled(metric)
+        return _estimate(value, resampled, len(self.first.subjects))
+
+
+@dataclass(frozen=True)
+class Comparison:
+    groups: list[Group]
+    differences: list[Difference]
+    problems: list[str]
+
+
+def _estimate(value: float, resampled: NDArray[np.float64], n_subjects: int) -> Estimate:
+    if n_subjects < 2:
+        return Estimate(float(value))
+    with warnings.catch_warnings(action="ignore"):  # All are NaN where a score is undefined.
+        low, high = np.nanpercentile(resampled, [2.5, 97.5])
+    return Estimate(float(value), float(low), float(high))
+
+
+def compare(runs: list[Run]) -> Comparison:
+    problems, alike = [], defaultdict(list)
+    for run in runs:
+        if run.metrics and run.metrics["test"]:
+            alike[json.dumps(_settings(run), sort_keys=True)].append(run)
+        else:
+            cause = "has no test scores" if run.metrics else "has not finished"
+            problems.append(f"{run.folder} {cause}, and is left out.")
+    if not alike:
+        raise HypnotorchError(" ".join([*problems[:5], "There is nothing to compare."]))
+    settings = [json.loads(key) for key in alike]
+    groups = []
+    for own, members in zip(settings, alike.values(), strict=True):
+        group = Group(_name(own, settings), own.get(BUDGET), members)
+        problems += _pool(group)
+        groups.append(group)
+        if all(run.metrics and run.metrics.get("random_encoder") for run in group.runs):
+            name = f"{group.series}, untrained encoder"
+            groups.append(Group(name, group.budget, group.runs, "random_encoder"))
+            _pool(groups[-1])
+    groups.sort(key=lambda group: (group.budget or np.inf, group.series))
+    differences = [
+        Difference(a, b)
+        for a, b in combinations(groups, 2)
+        if a.subjects == b.subjects
+        and a.n_epochs == b.n_epochs
+        and a.budget == b.budget
+        and not (a.incomplete and b.incomplete and a.by_seed.keys() != b.by_seed.keys())
+    ]
+    return Comparison(groups, differences, problems)
+
+
+def _settings(run: Run) -> dict[str, Any]:
+    flat = flatten(run.config) | {"encoder": run.record.get("encoder")}
+    return {
+        key: value
+        for key, value in flat.items()
+        if not any(key == name or key.startswith(name + ".") for name in _INCIDENTAL)
+    }
+
+
+def _name(own: dict[str, Any], everyone: list[dict[str, Any]]) -> str:
+    """Name a group by its model, and by what else sets it apart."""
+    parts = [str(own["model.name"])]
+    if own.get("ssl.name", "none") != "none":
+        parts.append(own["ssl.name"])
+    if len({other["data.name"] for other in everyone}) > 1:
+        parts.append(f"on {own['data.name']}")
+    peers = [o for o in everyone if all(o.get(key) == own.get(key) for key in _HEADLINES)]
+    differing = {k for o in peers for k in (*o, *own) if o.get(k) != own.get(k) and k != BUDGET}
+    return " ".join(parts + [f"{key}={own.get(key)}" for key in sorted(differing)])
+
+
+def _pool(group: Group) -> list[str]:
+    """Fill `group.by_seed`, counting no subject twice, and return what is wrong with its folds."""
+    problems = []
+    kept: list[Run] = []
+    for run in sorted(group.runs, key=lambda run: run.record["started"], reverse=True):
+        assert run.metrics
+        seed, tested = run.config["seed"], run.metrics[group.entry]["per_subject"]
+        pooled = group.by_seed.setdefault(seed, {})
+        if overlap := sorted(pooled.keys() & tested.keys()):
+            problems.append(
+                f"{group.name}, seed {seed}: {run.folder} overlaps a later run in "
+                f"{listing(overlap)}, and is left out."
+            )
+            continue
+        pooled |= {name: np.array(entry["confusion"]) for name, entry in tested.items()}
+        kept.append(run)
+    group.runs = kept
+    n_folds = kept[0].config["data"]["split"]["folds"] or 0
+    present = Counter((r.config["seed"], r.config["data"]["split"]["fold"]) for r in kept)
+    for seed, pooled in sorted(group.by_seed.items()):
+        missing = [fold for fold in range(n_folds) if not present[seed, fold]]
+        untested = sorted(set(group.subjects) - pooled.keys())
+        if missing or untested:
+            group.incomplete = True
+            lack = (
+                f"fold(s) {listing(missing, most=20)} of {n_folds}"
+                if missing
+                else listing(untested)
+            )
+            problems.append(
+                f"{group.name}, seed {seed}: missing {lack}. Its scores are incomplete."
+            )
+    return problems

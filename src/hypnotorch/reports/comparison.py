@@ -1,0 +1,161 @@
+"""The tables and the page of `hypnotorch compare`."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from hypnotorch.evaluation.agreement import HEADLINE, finite, formatted
+from hypnotorch.evaluation.pooling import METRICS, Comparison, Estimate, Group
+from hypnotorch.files import write_csv, write_text
+from hypnotorch.hypnogram import STAGES
+from hypnotorch.reports.figures import INK, STAGE_COLOURS, WIDTH, png
+from hypnotorch.reports.page import write_page
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+
+
+def tables(comparison: Comparison) -> list[Table]:
+    groups, titles = comparison.groups, [HEADLINE[metric] for metric in METRICS]
+    candidates = [
+        Table(
+            "Pooled test scores, with 95% intervals",
+            ["Experiment", "Seeds", "Subjects", "Epochs", *titles],
+            [
+                [_label(g), str(len(g.by_seed)), str(len(g.subjects)), f"{g.n_epochs:,}"]
+                + [_interval(g.estimate(metric)) for metric in METRICS]
+                for g in groups
+            ],
+        ),
+        Table(
+            "F1 by stage",
+            ["Experiment", *STAGES],
+            [[_label(g), *map(formatted, g.pooled("f1").mean(0))] for g in groups],
+        ),
+        Table(
+            "Paired differences on the same subjects",
+            ["First minus second", *titles],
+            [
+                [f"{_label(d.first)} − {_label(d.second)}"]
+                + [_interval(d.estimate(metric)) for metric in METRICS]
+                for d in comparison.differences
+            ],
+        ),
+        Table(
+            "Beside the published figures",
+            ["Experiment", "Score", "Ours", "Published"],
+            [
+                [_label(g), metric, formatted(g.ours(metric)), formatted(value)]
+                for g in groups
+                for metric, value in (g.runs[0].config.get("published") or {}).items()
+                if g.entry == "test"
+            ],
+        ),
+    ]
+    return [table for table in candidates if table.rows]
+
+
+def write_comparison(comparison: Comparison, folder: Path) -> Path:
+    """Write comparison.csv, .md and .html, and return the page's path."""
+    shown = tables(comparison)
+    rows = [_csv_row(group) for group in comparison.groups]
+    write_csv(folder / "comparison.csv", list(rows[0]), [list(row.values()) for row in rows])
+    warnings = "".join(f"- {_markdown(problem)}\n" for problem in comparison.problems)
+    write_text(folder / "comparison.md", "\n".join([*map(_markdown_table, shown), warnings]))
+    budgets = {group.budget for group in comparison.groups}
+    write_page(
+        folder / "comparison.html",
+        "comparison.html",
+        tables=shown,
+        problems=comparison.problems,
+        groups=comparison.groups,
+        simulated=any(group.simulated for group in comparison.groups),
+        intervals=_intervals(comparison.groups),
+        budgets=_budgets(comparison.groups) if len(budgets) > 1 else None,
+    )
+    return folder / "comparison.html"
+
+
+def _label(group: Group) -> str:
+    return group.name + " (simulated)" * group.simulated + " (incomplete)" * group.incomplete
+
+
+def _interval(estimate: Estimate) -> str:
+    bounds = f" [{estimate.low:.3f}, {estimate.high:.3f}]" if np.isfinite(estimate.low) else ""
+    return formatted(estimate.value) + bounds
+
+
+def _csv_row(group: Group) -> dict[str, Any]:
+    row: dict[str, Any] = {
+        "experiment": group.name,
+        "labels_per_class": group.budget,
+        "simulated": group.simulated,
+        "complete": not group.incomplete,
+        "n_runs": len(group.runs),
+        "n_seeds": len(group.by_seed),
+        "n_subjects": len(group.subjects),
+        "n_epochs": group.n_epochs,
+    }
+    for metric in METRICS:
+        estimate, by_seed = group.estimate(metric), group.pooled(metric)
+        row[metric] = finite(estimate.value)
+        row[f"{metric}_low"], row[f"{metric}_high"] = finite(estimate.low), finite(estimate.high)
+        row[f"{metric}_sd_over_seeds"] = finite(by_seed.std(ddof=1)) if len(by_seed) > 1 else None
+    return row | {
+        f"f1_{s}": finite(f1) for s, f1 in zip(STAGES, group.pooled("f1").mean(0), strict=True)
+    }
+
+
+def _markdown(text: str) -> str:
+    return text.replace("|", "\\|").replace("<", "&lt;")
+
+
+def _markdown_table(table: Table) -> str:
+    rule = ["---", *["--:"] * (len(table.header) - 1)]
+    lines = [
+        "| " + " | ".join(map(_markdown, row)) + " |" for row in [table.header, rule, *table.rows]
+    ]
+    return "\n".join([f"## {table.title}", "", *lines, ""])
+
+
+@png
+def _intervals(groups: list[Group]) -> Figure:
+    figure = Figure(figsize=(WIDTH, 0.9 + 0.3 * len(groups)))
+    for metric, axes in zip(("macro_f1", "kappa"), figure.subplots(1, 2, sharey=True), strict=True):
+        for row, group in enumerate(groups):
+            estimate = group.estimate(metric)
+            axes.plot(
+                [estimate.low, estimate.high], [row, row], color=STAGE_COLOURS[1], linewidth=3
+            )
+            axes.plot(estimate.value, row, "o", color=INK, markersize=5)
+        axes.set_yticks(range(len(groups)), [group.name[:70] for group in groups])
+        axes.set(xlabel=HEADLINE[metric], ylim=(len(groups) - 0.5, -0.5))
+        axes.grid(axis="x", alpha=0.3)
+    return figure
+
+
+@png
+def _budgets(groups: list[Group]) -> Figure:
+    budgets = list(dict.fromkeys(group.budget for group in groups))
+    series = defaultdict(list)
+    for group in groups:
+        series[group.series].append(
+            (budgets.index(group.budget), group.estimate("balanced_accuracy"))
+        )
+    figure = Figure(figsize=(WIDTH, 3.8))
+    axes = figure.subplots()
+    for name, points in series.items():
+        places, estimates = zip(*points, strict=True)
+        (line,) = axes.plot(places, [e.value for e in estimates], "o-", label=name[:70])
+        bounds = [e.low for e in estimates], [e.high for e in estimates]
+        axes.fill_between(places, *bounds, color=line.get_color(), alpha=0.12, linewidth=0)
+    axes.set_xticks(range(len(budgets)), [str(budget or "all") for budget in budgets])
+    axes.set(xlabel="Labels a class", ylabel="Balanced accuracy")
+    figure.legend(loc="outside right upper")
+    return figure

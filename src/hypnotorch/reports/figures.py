@@ -1,0 +1,77 @@
+"""Figures that several pages use. Each returns a PNG."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ParamSpec
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike, NDArray
+
+from hypnotorch.hypnogram import N1, N2, N3, STAGES, R, Stages, W
+from hypnotorch.reports.page import to_png
+
+Arguments = ParamSpec("Arguments")
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+STAGE_COLOURS = ("#E69F00", "#56B4E9", "#0072B2", "#2B2B5E", "#D55E00")
+INK, MUTED = "#22262E", "#8A919E"
+WIDTH = 10.0
+
+_DEPTH_ORDER = (N3, N2, N1, R, W)
+_STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": MUTED,
+    "legend.frameon": False,
+    "text.parse_math": False,  # A $ in a file name is just that.
+    "figure.constrained_layout.use": True,
+}
+
+
+def png(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
+    """Draw in our style, leaving the user's own settings alone."""
+
+    @wraps(draw)
+    def rendered(*args: Arguments.args, **kwargs: Arguments.kwargs) -> bytes:
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            return to_png(draw(*args, **kwargs))
+
+    return rendered
+
+
+def draw_hypnogram(axes: Axes, edges: NDArray[np.float64], stages: Stages, label: str) -> None:
+    """Draw wake at the top and N3 at the bottom, with a break wherever there is no stage."""
+    heights = np.append(np.argsort(_DEPTH_ORDER), np.nan)[stages]
+    times = np.repeat(edges, 2)[1:-1]
+    axes.plot(times, np.repeat(heights, 2), color=INK, linewidth=0.8)
+    rem = np.repeat(np.where(stages == R, heights, np.nan), 2)
+    axes.plot(times, rem, color=STAGE_COLOURS[R], linewidth=3.5, solid_capstyle="butt")
+    axes.set_yticks(range(5), [STAGES[stage] for stage in _DEPTH_ORDER])
+    axes.set(ylim=(-0.5, 4.5), xlim=(edges[0], edges[-1]), ylabel=label)
+
+
+@png
+def confusion(matrix: ArrayLike, classes: Sequence[str] = STAGES, truth: str = "Expert") -> Figure:
+    counts = np.asarray(matrix)
+    shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+    figure = Figure(figsize=(3.9, 3.6))
+    axes = figure.subplots()
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), count in np.ndenumerate(counts):
+        share = shares[row, column]
+        colour = "white" if share > 0.55 else INK if count else MUTED
+        text = f"{count:,}\n{share:.0%}" if count else "0"
+        axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)
+    axes.set_xticks(range(len(classes)), classes)
+    axes.set_yticks(range(len(classes)), classes)
+    axes.set(xlabel="Predicted", ylabel=truth)
+    axes.spines[:].set_visible(False)
+    return figure

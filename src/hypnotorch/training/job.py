@@ -1,0 +1,132 @@
+"""One job of a command, and the record that it leaves in its folder."""
+
+import datetime
+import json
+import platform
+import subprocess
+import sys
+import uuid
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from hypnotorch.data.splits import Split
+from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.evaluation.runs import FORMAT_VERSION, METRICS, RECORD, SPLIT, read_run
+from hypnotorch.files import write_json, write_text
+
+_PACKAGES = "hypnotorch torch lightning torchmetrics hydra-core numpy scipy mne h5py python-picard"
+_PATH_KEYS = ("data.root", "data.cache_dir", "data.manifest", "ssl.encoder")
+_MAY_CHANGE = ("trainer", "data.root", "data.cache_dir", "data.num_workers", "data.prepare_jobs")
+
+
+@dataclass(frozen=True)
+class Job:
+    config: dict[str, Any]  # resolved
+    folder: Path
+    name: str
+    sweep: str | None = None
+    overrides: list[str] = field(default_factory=list)
+    import_paths: list[str] = field(default_factory=list)  # where the user's own classes are
+    id: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
+    resuming: bool = False
+
+    def extend_import_path(self) -> None:
+        sys.path += [path for path in self.import_paths if path not in sys.path]
+
+
+def resumed(job: Job) -> Job:
+    """Return the job that `resume=` names, with the few overrides that may differ."""
+    folder = Path(str(job.config["resume"])).expanduser()
+    record = read_run(folder).record
+    if "evaluated" in record:
+        raise HypnotorchError(f"{folder} holds an evaluation, which has nothing to resume.")
+    config, asked = OmegaConf.create(record["config"]), OmegaConf.create(job.config)
+    for key in (override.lstrip("+~").partition("=")[0] for override in job.overrides):
+        if key == "trainer":  # Other devices, and the run's own limits.
+            config.trainer.merge_with({k: v for k, v in asked.trainer.items() if v is not None})
+        elif key.startswith(_MAY_CHANGE):
+            OmegaConf.update(config, key, OmegaConf.select(asked, key))
+        elif key != "resume" and OmegaConf.select(asked, key) != OmegaConf.select(config, key):
+            raise HypnotorchError(
+                f"A resumed run keeps its config, so {key} cannot be given. "
+                f"Only {listing(_MAY_CHANGE)} can change."
+            )
+    return replace(
+        job,
+        config=OmegaConf.to_container(config),  # type: ignore[arg-type]
+        folder=folder,
+        name=record["name"],
+        sweep=record["sweep"],
+        import_paths=job.import_paths + record["import_paths"],
+        id=record["id"],
+        resuming=True,
+    )
+
+
+def check_folder_is_free(job: Job) -> None:
+    if not job.resuming and any((job.folder / n).exists() for n in ("checkpoints", METRICS)):
+        raise HypnotorchError(
+            f"{job.folder} already holds a run. Go on with it by resume={job.folder}, "
+            "or choose another hydra.run.dir."
+        )
+
+
+def write_record(job: Job, split: Split, **extra: Any) -> dict[str, Any]:
+    """Write run.json, config.yaml and split.json, and return the first."""
+    if job.resuming and (job.folder / SPLIT).exists():
+        saved = json.loads((job.folder / SPLIT).read_bytes())
+        if {part: saved[part] for part in split._fields} != split._asdict():
+            raise HypnotorchError(
+                f"The subjects are no longer those in {job.folder / SPLIT}. "
+                "Restore the recordings, or start a new run."
+            )
+    config = OmegaConf.create(job.config)
+    for key in _PATH_KEYS:  # so that it can be resumed from another directory
+        value = OmegaConf.select(config, key)
+        if value is not None and (path := Path(str(value)).expanduser()).exists():
+            OmegaConf.update(config, key, str(path.resolve()))
+    record = {
+        "format_version": FORMAT_VERSION,
+        "id": job.id,
+        "name": job.name,
+        "sweep": job.sweep,
+        "started": datetime.datetime.now(datetime.UTC).isoformat(),
+        "overrides": job.overrides,
+        "seed": job.config["seed"],
+        "git_commit": _git_commit(),
+        "versions": {"python": platform.python_version()}
+        | {name: metadata.version(name) for name in _PACKAGES.split()},
+        "import_paths": job.import_paths,
+        **extra,
+    }
+    if job.resuming:
+        record = read_run(job.folder).record
+    record["config"] = OmegaConf.to_container(config)
+    write_json(job.folder / SPLIT, split._asdict())
+    write_text(job.folder / "config.yaml", OmegaConf.to_yaml(config))
+    write_json(job.folder / RECORD, record)
+    return record
+
+
+def _git_commit() -> str | None:
+    """Return the commit of the working directory, marked if there are changes."""
+    command = [
+        "git",
+        "--no-optional-locks",
+        "describe",
+        "--always",
+        "--dirty",
+        "--abbrev=40",
+        "--exclude=*",
+    ]
+    with suppress(OSError, subprocess.SubprocessError):
+        return (
+            subprocess.run(command, capture_output=True, text=True, timeout=10).stdout.strip()
+            or None
+        )
+    return None
