@@ -53,7 +53,7 @@ def _activation(layer: nn.Module) -> str:
 
 
 def _copy(ours: list[nn.Module], theirs: list[nn.Module]) -> None:
-    """Copy the weighted layers in order. Ours are 1-D where theirs are 2-D."""
+    """Copy the weighted layers in order. Their shapes differ only in dimensions of size 1."""
     targets, sources = (
         [layer for part in parts for layer in part.modules() if isinstance(layer, _WEIGHTED)]
         for parts in (ours, theirs)

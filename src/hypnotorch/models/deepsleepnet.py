@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.models.layers import BatchNorm, SameConv, make_activation, output_length
+from hypnotorch.models.layers import BatchNorm, TimeConv, make_activation, output_length
 from hypnotorch.models.network import Dimensions, Network, Reading
 from hypnotorch.models.peephole import PeepholeLSTM
 
@@ -111,7 +111,7 @@ class DeepSleepNet(Network):
         self.reading = Reading(epochs=sequence_length, batch=max(256 // sequence_length, 1))
 
     def encode(self, x: Tensor) -> Tensor:
-        channels = x.reshape(-1, 1, x.shape[-1])  # All channels share the filters.
+        channels = x.reshape(-1, 1, 1, x.shape[-1])  # All channels share the filters.
         maps = (path(channels).unflatten(0, x.shape[:2]) for path in (self.small, self.large))
         return torch.cat([m.transpose(1, 2).flatten(1) for m in maps], dim=1)
 
@@ -148,16 +148,19 @@ class DeepSleepNet(Network):
 
 
 def _cnn(path: PathSizes, dropout: float) -> nn.Sequential:
-    def block(conv: nn.Conv1d) -> nn.Sequential:
+    def block(conv: TimeConv) -> nn.Sequential:
         return nn.Sequential(conv, BatchNorm(conv.out_channels), make_activation(path.activation))
 
+    def pool(kernel: int, stride: int, padding: int) -> nn.Module:
+        return nn.MaxPool2d((1, kernel), (1, stride), (0, padding))
+
     return nn.Sequential(
-        block(nn.Conv1d(1, path.filters, path.kernel, path.stride, path.padding, bias=False)),
-        nn.MaxPool1d(*path.first_pool),
+        block(TimeConv(1, path.filters, path.kernel, path.stride, path.padding, bias=False)),
+        pool(*path.first_pool),
         nn.Dropout(dropout),
         *(
-            block(SameConv(n_in, path.deep_filters, path.deep_kernel, bias=False))
+            block(TimeConv(n_in, path.deep_filters, path.deep_kernel, bias=False))
             for n_in in (path.filters, path.deep_filters, path.deep_filters)
         ),
-        nn.MaxPool1d(*path.last_pool),
+        pool(*path.last_pool),
     )

@@ -9,9 +9,11 @@ The paths use the plain layers' parameters and update their running statistics, 
 weights do not depend on the path. HYPNOTORCH_FAST=0 turns them off.
 """
 
+import math
 import os
 from typing import Any
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
@@ -19,8 +21,8 @@ from torch.nn import functional
 
 Norm = nn.BatchNorm1d | nn.BatchNorm2d
 
+_LANES = 16  # float32 values in the widest vector register
 _CHUNK_VALUES = 1 << 19  # 2 MB of activations, about one cache for each thread
-_LANES = 64  # columns that the pooling kernel compares side by side
 
 
 def applies(x: Tensor) -> bool:
@@ -33,14 +35,37 @@ def applies(x: Tensor) -> bool:
     )
 
 
+def channels_last(x: Tensor) -> Tensor:
+    """Spare the convolution kernels a change of layout, and its padding to 16 channels."""
+    return x.contiguous(memory_format=torch.channels_last) if applies(x) else x
+
+
 def is_increasing(activation: nn.Module) -> bool:
     """Whether `activation` commutes with a max-pool."""
     return isinstance(activation, nn.ReLU | nn.LeakyReLU | nn.ELU | nn.SELU | nn.Tanh | nn.Identity)
 
 
+def is_narrow(x: Tensor) -> bool:
+    """Whether `x` has its channels last, and too few of them to fill whole vectors."""
+    last = x.ndim == 4 and x.is_contiguous(memory_format=torch.channels_last)
+    return last and x.shape[1] % _LANES != 0 and x.shape[-1] >= 1024 and applies(x)
+
+
+def narrow_norm(x: Tensor, norm: Norm) -> Tensor:
+    """Compute a training-mode `norm(x)` with several samples side by side in each vector."""
+    samples = x.permute(0, 2, 3, 1)
+    n_chans = samples.shape[-1]
+    count = samples.numel() // n_chans
+    wide = samples.reshape(-1, math.gcd(count, _LANES) * n_chans)
+    y, mean, variance = _SideBySideNorm.apply(wide, norm.weight, norm.bias, norm.eps)
+    _track(norm, mean, variance, count)
+    return y.view(samples.shape).permute(0, 3, 1, 2)
+
+
 def conv_norm_pool(x: Tensor, conv: nn.Conv1d, norm: Norm | None, pool: int) -> Tensor:
     """Compute `max_pool1d(norm(conv(x)), pool)`."""
-    x = functional.pad(x, (int(conv.padding[0]),) * 2)
+    if padding := int(conv.padding[0]):
+        x = functional.pad(x, (padding, padding))
     weight, bias = conv.weight, conv.bias
     assert bias is not None
     if conv.in_channels > 1:  # The signal is pooled once already, so the cost is arithmetic.
@@ -50,10 +75,14 @@ def conv_norm_pool(x: Tensor, conv: nn.Conv1d, norm: Norm | None, pool: int) -> 
         moments = _lag_moments(x, weight.shape[-1]) if norm.training else None
         weight, bias = _fold_norm(weight, bias, norm, moments)
     band = _banded(weight[:, 0], pool)
-    # A frame holds all the samples that one pooled value depends on.
-    frames = x[:, 0].unfold(1, band.shape[1], pool)
-    pooled = _PooledProduct.apply(band, frames.flatten(0, 1), pool, torch.is_grad_enabled())
-    return (pooled + bias[:, None]).unflatten(1, frames.shape[:2]).transpose(0, 1)
+    pooled = _PooledProduct.apply(band, x[:, 0], pool, torch.is_grad_enabled())
+    return pooled + bias[:, None]
+
+
+def mix_channels(x: Tensor, conv: nn.Conv1d) -> Tensor:
+    """Compute a pointwise `conv(x)`, for which the general kernel is slow on so few channels."""
+    assert conv.bias is not None
+    return torch.baddbmm(conv.bias[:, None], conv.weight[:, :, 0].expand(len(x), -1, -1), x)
 
 
 def fold_filter_bank(
@@ -148,19 +177,68 @@ def _fold_norm(
 ) -> tuple[Tensor, Tensor]:
     """Return the weight and bias of a convolution followed by `norm`."""
     mean, variance = norm.running_mean, norm.running_var
-    assert mean is not None and variance is not None and norm.num_batches_tracked is not None
+    assert mean is not None and variance is not None
     if norm.training and moments and moments[2] > 1:
         means, covariance, count = moments
         taps = weight.flatten(1)
-        batch_mean = taps @ means.flatten() + bias
-        batch_variance = (taps @ covariance.reshape(taps.shape[1], -1) * taps).sum(1).clamp(min=0)
-        norm.num_batches_tracked.add_(1)
-        rate = 1 / int(norm.num_batches_tracked) if norm.momentum is None else norm.momentum
-        mean.lerp_(batch_mean.detach(), rate)
-        variance.lerp_(batch_variance.detach() * count / (count - 1), rate)
-        mean, variance = batch_mean, batch_variance
+        mean = taps @ means.flatten() + bias
+        variance = (taps @ covariance.reshape(taps.shape[1], -1) * taps).sum(1).clamp(min=0)
+        _track(norm, mean, variance, count)
     scale = norm.weight * torch.rsqrt(variance + norm.eps)
     return weight * scale[:, None, None], (bias - mean) * scale + norm.bias
+
+
+@torch.no_grad()
+def _track(norm: Any, mean: Tensor, variance: Tensor, count: int) -> None:
+    """Update the running statistics as the plain layer would."""
+    norm.num_batches_tracked += 1
+    rate = 1 / int(norm.num_batches_tracked) if norm.momentum is None else norm.momentum
+    norm.running_mean.lerp_(mean, rate)
+    norm.running_var.lerp_(variance * count / (count - 1), rate)
+
+
+class _SideBySideNorm(torch.autograd.Function):
+    """Batch norm on rows that hold the channels of several samples, one after another."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, eps: float
+    ) -> tuple[Tensor, ...]:
+        means, variances = (
+            v.view(-1, len(weight)) for v in torch.batch_norm_update_stats(x, None, None, 0)
+        )
+        mean, variance = means.mean(0), variances.mean(0) + means.var(0, correction=0)
+        scale, copies = weight * torch.rsqrt(variance + eps), len(means)
+        ctx.save_for_backward(x, scale, mean, torch.rsqrt(variance + eps))
+        ctx.mark_non_differentiable(mean, variance)
+        return (
+            torch.addcmul((bias - mean * scale).repeat(copies), x, scale.repeat(copies)),
+            mean,
+            variance,
+        )
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        x, scale, mean, inverse = ctx.saved_tensors
+        copies, count = x.shape[1] // len(mean), x.numel() // len(mean)
+        sums = torch.ops.aten.native_batch_norm_backward(
+            gradient,
+            x,
+            scale.repeat(copies),
+            None,
+            None,
+            mean.repeat(copies),
+            inverse.repeat(copies),
+            True,
+            0,
+            [False, True, True],
+        )
+        to_weight, to_bias = (total.view(copies, -1).sum(0) for total in sums[1:])
+        slope = -scale * inverse * to_weight / count
+        shift = -scale * to_bias / count - slope * mean
+        to_x = torch.addcmul(shift.repeat(copies), x, slope.repeat(copies))
+        return to_x.addcmul_(gradient, scale.repeat(copies)), to_weight, to_bias, None
 
 
 def _banded(filters: Tensor, pool: int) -> Tensor:
@@ -170,45 +248,71 @@ def _banded(filters: Tensor, pool: int) -> Tensor:
 
 
 class _PooledProduct(torch.autograd.Function):
-    """`band @ frames.T`, reduced to the maximum over each filter's `pool` places."""
+    """Convolve and max-pool `(rows, samples)` into `(rows, filters, pools)`.
+
+    A frame holds the samples that one pooled value depends on, so `band @ frame` gives all its
+    candidates. Only the winner has a gradient, which makes the backward pass two sparse sums.
+    """
 
     @staticmethod
-    def forward(ctx: Any, band: Tensor, frames: Tensor, pool: int, training: bool) -> Tensor:
-        n_filters = len(band) // pool
-        result = band.new_empty(n_filters, len(frames))
-        step = max(_CHUNK_VALUES // len(band) // _LANES, 1) * _LANES
-        winners = []
-        for part, target in zip(frames.split(step), result.split(step, dim=1), strict=True):
-            y = (band @ part.T).view(pool, -1)
+    def forward(ctx: Any, band: Tensor, x: Tensor, pool: int, training: bool) -> Tensor:
+        frames = x.unfold(1, band.shape[1], pool)
+        n_filters, n_pools = len(band) // pool, frames.shape[1]
+        result = band.new_empty(len(x), n_filters, n_pools)
+        places = torch.empty(n_filters, len(x) * training, n_pools, dtype=torch.int32)
+        step = max(_CHUNK_VALUES // (len(band) * n_pools), 1)
+        for rows in (slice(first, first + step) for first in range(0, len(x), step)):
+            y = (band @ frames[rows].flatten(0, 1).T).view(pool, -1)
             if training:
-                lanes = _LANES if y.shape[1] % _LANES == 0 else n_filters
                 # Only the channels-last pool finds the place of a maximum with vector code.
-                image = y.view(1, pool, -1, lanes).permute(0, 3, 1, 2)
+                image = y.view(1, pool, n_filters, -1).permute(0, 3, 1, 2)
                 best, where = functional.max_pool2d(image, (pool, 1), return_indices=True)
-                winners.append(where)
-                target.copy_(best.permute(0, 2, 3, 1).reshape(n_filters, -1))
+                best = best[0, :, 0].T
+                places[:, rows] = where[0, :, 0].T.view(n_filters, -1, n_pools)
             else:
-                target.copy_(y.amax(0).view(n_filters, -1))
-        ctx.save_for_backward(band, frames, *winners)
-        ctx.pool, ctx.step = pool, step
+                best = y.amax(0)
+            result[rows] = best.view(n_filters, -1, n_pools).transpose(0, 1)
+        ctx.save_for_backward(band, x, places)  # `places` are the winners' rows in `band`.
+        ctx.pool = pool
         return result
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None, None, None]:
-        band, frames, *winners = ctx.saved_tensors
+        band, x, places = ctx.saved_tensors
+        pool, n_pools = ctx.pool, places.shape[2]
+        frames = x.unfold(1, band.shape[1], pool)
+        wide_band = functional.pad(band, (0, -band.shape[1] % pool))
+        n_spanned = wide_band.shape[1] // pool
         to_band = torch.zeros_like(band)
-        to_frames = frames.new_empty(frames.shape) if ctx.needs_input_grad[1] else None
-        for index, where in enumerate(winners):
-            rows = slice(index * ctx.step, (index + 1) * ctx.step)
-            lanes, width = where.shape[1], where.shape[3]
-            spread = gradient.new_zeros(ctx.pool * width, lanes)
-            spread.scatter_(0, where[0, :, 0].T, gradient[:, rows].reshape(width, lanes))
-            spread = spread.view(len(band), -1)
-            to_band.addmm_(spread, frames[rows])
-            if to_frames is not None:
-                torch.mm(spread.T, band, out=to_frames[rows])
-        return to_band, to_frames, None, None
+        to_x = x.new_zeros(len(x), n_pools + n_spanned, pool)
+        step = max(_CHUNK_VALUES // (band.shape[1] * n_pools), 1)
+        for rows in (slice(first, first + step) for first in range(0, len(x), step)):
+            winners = places[:, rows].flatten(1)
+            weights = gradient[rows].transpose(0, 1).flatten(1)
+            to_band += _sum_by_winner(frames[rows].flatten(0, 1), winners, weights, len(band))
+            if ctx.needs_input_grad[1]:
+                to_frames = functional.embedding_bag(
+                    winners.T, wide_band, per_sample_weights=weights.T, mode="sum"
+                ).view(-1, n_pools, n_spanned, pool)
+                for shift in range(n_spanned):  # Frames overlap, so their gradients add up.
+                    to_x[rows, shift : shift + n_pools] += to_frames[:, :, shift]
+        return to_band, to_x.flatten(1)[:, : x.shape[1]], None, None
+
+
+def _sum_by_winner(frames: Tensor, winners: Tensor, weights: Tensor, n_rows: int) -> Tensor:
+    """For each row of the band, sum the weighted frames in which it won."""
+    keys = winners.numpy().astype(np.min_scalar_type(n_rows)).ravel()
+    order = torch.from_numpy(np.argsort(keys, kind="stable"))  # a radix sort, for small integers
+    counts = torch.bincount(winners.flatten(), minlength=n_rows)
+    frame_of = torch.arange(len(frames)).repeat(len(winners))
+    return functional.embedding_bag(
+        frame_of.index_select(0, order),
+        frames,
+        counts.cumsum(0) - counts,
+        mode="sum",
+        per_sample_weights=weights.flatten().index_select(0, order),
+    )
 
 
 def _fft_conv(x: Tensor, weight: Tensor) -> Tensor:

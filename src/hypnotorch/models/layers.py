@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.models import fast
 
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
     "relu": nn.ReLU,
@@ -28,25 +29,51 @@ def make_activation(name: str) -> nn.Module:
 
 
 class BatchNorm(nn.BatchNorm1d):
-    """Falls back on its running statistics for a batch of one value, which has no variance."""
+    """For any number of dimensions. One value has no variance, and gets the running statistics."""
+
+    def _check_input_dim(self, x: Tensor) -> None:
+        pass
 
     def forward(self, x: Tensor) -> Tensor:
         if self.training and x.numel() == x.shape[1]:
             return functional.batch_norm(
                 x, self.running_mean, self.running_var, self.weight, self.bias, eps=self.eps
             )
+        if self.training and fast.is_narrow(x):
+            return fast.narrow_norm(x, self)
         return super().forward(x)
 
 
-class SameConv(nn.Conv1d):
-    """A convolution that keeps the length. An even kernel gets its extra zero on the right."""
+class TimeConv(nn.Conv2d):
+    """A convolution along time on `(batch, channels, 1, samples)`.
 
-    def __init__(self, n_in: int, n_out: int, kernel: int, *, bias: bool = True) -> None:
-        super().__init__(n_in, n_out, kernel, padding=kernel // 2, bias=bias)
+    The height of 1 is there because only 2-D layers can keep channels last in memory.
+    Without `padding` it keeps the length, and an even kernel gets its extra zero on the right.
+    """
+
+    def __init__(
+        self,
+        n_in: int,
+        n_out: int,
+        kernel: int,
+        stride: int = 1,
+        padding: int | None = None,
+        *,
+        bias: bool = True,
+    ) -> None:
+        super().__init__(
+            n_in,
+            n_out,
+            (1, kernel),
+            (1, stride),
+            (0, kernel // 2 if padding is None else padding),
+            bias=bias,
+        )
+        self.surplus = padding is None and kernel % 2 == 0
 
     def forward(self, x: Tensor) -> Tensor:
-        y = super().forward(x)
-        return y if self.kernel_size[0] % 2 else y[..., 1:]
+        y = super().forward(fast.channels_last(x))
+        return fast.channels_last(y[..., 1:] if self.surplus else y)
 
 
 def output_length(length: int, kernel: int, stride: int = 1, padding: int = 0) -> int:

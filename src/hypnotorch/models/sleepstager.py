@@ -12,6 +12,11 @@ from hypnotorch.models.layers import BatchNorm, make_activation, output_length
 from hypnotorch.models.network import Dimensions, Network, Reading
 
 
+class SpatialFilter(nn.Conv1d):
+    def forward(self, x: Tensor) -> Tensor:
+        return fast.mix_channels(x, self) if fast.applies(x) else super().forward(x)
+
+
 class TemporalBlock(nn.Module):
     def __init__(self, conv: nn.Conv1d, batch_norm: bool, activation: str, pool: int) -> None:
         super().__init__()
@@ -75,7 +80,7 @@ class SleepStager(Network):
 
         self.spatial = nn.Sequential()
         if n_spatial_filters or self.n_chans > 1:
-            self.spatial.append(nn.Conv1d(self.n_chans, n_virtual, 1))
+            self.spatial.append(SpatialFilter(self.n_chans, n_virtual, 1))
             if spatial_batch_norm:
                 self.spatial.append(BatchNorm(n_virtual))
         self.temporal = nn.Sequential()

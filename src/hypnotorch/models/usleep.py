@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hypnotorch.models.layers import BatchNorm, SameConv, make_activation
+from hypnotorch.models.layers import BatchNorm, TimeConv, make_activation
 from hypnotorch.models.network import Dimensions, Network, Reading
 
 
 class Block(nn.Sequential):
     def __init__(self, n_in: int, n_out: int, kernel: int, activation: str) -> None:
         super().__init__(
-            SameConv(n_in, n_out, kernel), make_activation(activation), BatchNorm(n_out)
+            TimeConv(n_in, n_out, kernel), make_activation(activation), BatchNorm(n_out)
         )
 
 
@@ -71,7 +71,7 @@ class USleep(Network):
             for level in upward
         )
         self.skip_connections, self.activation = skip_connections, activation
-        self.dense = nn.Conv1d(widths[0], widths[0], 1)
+        self.dense = TimeConv(widths[0], widths[0], 1)
         self.n_features = widths[0]
         self.head = self._new_head()
 
@@ -84,22 +84,22 @@ class USleep(Network):
         return self.head(self._features(x, per_epoch))
 
     def _features(self, x: Tensor, per_epoch: int = 1) -> Tensor:
-        x = x.transpose(1, 2).flatten(2)
+        x = x.transpose(1, 2).flatten(2)[:, :, None]
         skips = []
         for block in self.encoder:
             x = block(x)
             skips.append(x)
-            x = functional.max_pool1d(functional.pad(x, (1, 1)) if x.shape[-1] % 2 else x, 2)
+            x = functional.max_pool2d(functional.pad(x, (1, 1)) if x.shape[-1] % 2 else x, (1, 2))
         x = self.bottom(x)
         for upsample, block in zip(self.upsamplers, self.decoder, strict=True):
-            x = upsample(functional.interpolate(x, scale_factor=2.0))
+            x = upsample(functional.interpolate(x, scale_factor=(1.0, 2.0)))
             length = skips[-1].shape[-1]
             x = torch.cat([x[..., :length], skips.pop()], dim=1) if self.skip_connections else x
             x = block(x)
             if not self.skip_connections:
                 x = x[..., : skips.pop().shape[-1]]
-        x = torch.tanh(self.dense(x))
-        return x.unflatten(2, (-1, self.n_times // per_epoch)).mean(dim=3).transpose(1, 2)
+        x = torch.tanh(self.dense(x)[:, :, 0].transpose(1, 2))
+        return x.unflatten(1, (-1, self.n_times // per_epoch)).mean(dim=2)
 
     def _new_head(self) -> nn.Module:
         return nn.Sequential(
