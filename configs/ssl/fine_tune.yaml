@@ -1,6 +1,7 @@
-# The model's supervised recipe, starting from the weights of an exported encoder.
+# The model's supervised recipe, starting from the weights of ssl.encoder.
 defaults:
-  - override /model: embedder
+  - none
+  - _self_
+  - override /model@_global_.model: embedder
 
 name: fine_tune
-encoder: null  # RUN/model

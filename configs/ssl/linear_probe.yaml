@@ -1,4 +1,6 @@
-# Logistic regression on the frozen embeddings of an exported model.
+# Logistic regression on the frozen embeddings of ssl.encoder.
+defaults:
+  - none
+  - _self_
+
 name: linear_probe
-encoder: null  # RUN/model
-probe_c: 1.0  # the inverse of the L2 strength

@@ -1,6 +1,7 @@
 # Does a window lie between two near ones, or far from both? Then the linear probe.
 defaults:
-  - relative_positioning
+  - none
   - _self_
+  - override /model@_global_.model: embedder
 
 name: temporal_shuffling

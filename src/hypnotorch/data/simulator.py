@@ -66,20 +66,20 @@ def simulate_night(n_epochs: int, seed: int, subject: int, night: int) -> Simula
         return trace[:n_samples]
 
     def background() -> Trace:
-        return 5 * _noise(n_samples, lambda f: 1 / np.sqrt(1 + f), rng)
+        return 3.5 * _noise(n_samples, lambda f: 1 / np.sqrt(1 + f), rng)
 
     time = np.arange(int(1.2 * SFREQ)) / SFREQ
     taper = np.hanning(len(time))
     spindle = 28 * taper * np.sin(2 * np.pi * traits.uniform(12, 14.5) * time)
     k_complex = -120 * taper * np.sin(2 * np.pi * time / 1.2)
-    saccade = 150 * (1 - np.exp(-time / 0.04)) * np.exp(-time / 0.3)
+    saccade = 190 * (1 - np.exp(-time / 0.04)) * np.exp(-time / 0.3)
 
     slow = rhythm("slow", 1.0, 0.9) + events("k_complexes", k_complex)
     middle = rhythm("theta", 5.5, 1.8) + events("spindles", spindle)
     alpha, beta = rhythm("alpha", traits.uniform(9, 11), 0.9), rhythm("beta", 21, 7)
-    frontal = slow + middle + 0.5 * alpha + beta + background()
-    occipital = 0.7 * slow + 0.8 * middle + alpha + 0.6 * beta + background()
-    eyes = events("blinks", 160 * np.hanning(40)) + events("saccades", saccade, signed=True)
+    frontal = slow + middle + 0.8 * alpha + beta + background()
+    occipital = 0.8 * slow + 0.8 * middle + alpha + 0.7 * beta + background()
+    eyes = events("blinks", 220 * np.hanning(40)) + events("saccades", saccade, signed=True)
     eyes += rhythm("rolling_eyes", 0.3, 0.15)
     gain = traits.lognormal(0, 0.2)
     return SimulatedNight(

@@ -1,6 +1,7 @@
 """From the composed config to checked settings, before any download or training."""
 
 import difflib
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -20,6 +21,8 @@ from hypnotorch.preprocessing import Preprocessing
 from hypnotorch.tasks.pretext import PretextRecipe
 from hypnotorch.tasks.staging import StagingRecipe
 from hypnotorch.training.tracking import LoggerOptions
+
+log = logging.getLogger(__name__)
 
 PRETEXT_WINDOWS = {"relative_positioning": 2, "temporal_shuffling": 3}
 
@@ -98,14 +101,22 @@ def read_settings(config: dict[str, Any]) -> Settings:
     with _keys_under("model", ModelOptions):
         model_options = ModelOptions(**model)
     with _keys_under("ssl", PretextRecipe):
-        pretext = None
-        if ssl["name"] in PRETEXT_WINDOWS:
-            own = {key: ssl.pop(key) for key in list(ssl) if key not in ("name", "probe_c")}
-            pretext = PretextRecipe(n_windows=PRETEXT_WINDOWS[ssl["name"]], **recipe(own, "ssl"))
-        ssl_options = SslOptions(**ssl)
-    if ssl["name"] in ("linear_probe", "fine_tune") and not ssl_options.encoder:
-        raise HypnotorchError(f"ssl={ssl['name']} needs an encoder: add ssl.encoder=RUN/model.")
-    return Settings(run, source, options, model_options, ssl_options, pretext)
+        shared = {key: ssl.pop(key) for key in SslOptions.model_fields}
+        n_windows = PRETEXT_WINDOWS.get(shared["name"])
+        pretext = PretextRecipe(n_windows=n_windows or 2, **recipe(ssl, "ssl"))
+        if shared["name"] not in ("linear_probe", "fine_tune"):
+            if shared.pop("encoder"):
+                log.warning(
+                    "ssl.encoder is ignored: it goes with ssl=linear_probe or ssl=fine_tune."
+                )
+        elif not shared["encoder"]:
+            raise HypnotorchError(
+                f"ssl={shared['name']} needs an encoder: add ssl.encoder=RUN/model."
+            )
+        ssl_options = SslOptions(**shared)
+    return Settings(
+        run, source, options, model_options, ssl_options, pretext if n_windows else None
+    )
 
 
 def _expanded(key: str, value: Any) -> Any:
