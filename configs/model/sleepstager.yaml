@@ -4,7 +4,7 @@ net:
   spatial_batch_norm: true
   n_filters: [16, 32]
   kernel_seconds: 0.55  # about one spindle or K-complex
-  padding_seconds: 0
+  padding_seconds: 0.27  # half the kernel, so that the end of the epoch is read too
   pool_seconds: 0.25
   batch_norm: true
   activation: leaky_relu

@@ -2,6 +2,7 @@
 
 import datetime
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ def count_stages(stages: Stages) -> dict[str, int]:
 def runs(values: NDArray[Any]) -> list[tuple[int, int]]:
     """Return the start and stop of each stretch of equal values."""
     edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]
-    return list(zip(edges[:-1], edges[1:], strict=True)) if len(values) else []
+    return list(pairwise(edges)) if len(values) else []
 
 
 def sleep_period(stages: Stages, margin: int) -> slice:

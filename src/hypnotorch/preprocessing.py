@@ -112,9 +112,8 @@ class _GridReader:
     def __init__(
         self, recording: Recording, steps: Preprocessing, origin: float, n_epochs: int
     ) -> None:
-        self.recording, self.steps, self.origin = recording, steps, origin
-        self.onsets = origin + EPOCH_SECONDS * np.arange(n_epochs)
-        self.end = origin + EPOCH_SECONDS * n_epochs
+        self.recording, self.steps = recording, steps
+        self.onsets: NDArray[np.float64] = origin + EPOCH_SECONDS * np.arange(n_epochs, dtype=float)
         self.pieces: list[tuple[Segment, NDArray[np.intp]]] = []
         self.recorded = np.zeros(n_epochs, bool)
         for segment in recording.segments:

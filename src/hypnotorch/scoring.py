@@ -14,14 +14,23 @@ from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.evaluation.agreement import confusion_matrix, summarise
 from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.files import write_csv, write_json
-from hypnotorch.hypnogram import EPOCH_SECONDS, STAGES, UNSCORED, Hypnogram, Stages, Start
-from hypnotorch.hypnogram import sleep_statistics, stage_name
+from hypnotorch.hypnogram import (
+    EPOCH_SECONDS,
+    STAGES,
+    UNSCORED,
+    Hypnogram,
+    Stages,
+    Start,
+    sleep_statistics,
+    stage_name,
+)
 from hypnotorch.io import channels as matching
 from hypnotorch.io.channels import Derivation
 from hypnotorch.io.hypnograms import place, read_hypnogram, write_hypnogram
 from hypnotorch.io.mne_raw import RawRecording
 from hypnotorch.io.quality import signal_warnings
-from hypnotorch.io.recording import Recording
+from hypnotorch.io.limits import first_bytes
+from hypnotorch.io.recording import SCORER_MARK, Recording
 from hypnotorch.io.recordings import open_recording, require_epochs, stem
 from hypnotorch.io.stage_names import HypnogramOptions
 from hypnotorch.models import Network, USleep
@@ -66,6 +75,7 @@ class ScoredNight:
     def save(self, folder: PathLike, name: str | None = None) -> Path:
         """Write NAME.csv, NAME-Hypnogram.edf, NAME.json and NAME.html; return the last."""
         folder, name, details = Path(folder), name or self.name, self._details
+        _check_free(folder, name)
         rows = (
             [round(onset, 6), self.duration, stage]
             + ([""] * 6 if stage == "?" else [round(p, 6) for p in (max(shares), *shares)])
@@ -212,13 +222,13 @@ def check_request(
 ) -> tuple[Pipeline, int]:
     """Refuse what no recording could satisfy. Return the pipeline, and the stages an epoch."""
     pipeline = network.staging_pipeline()
-    if channels is not None and not (pipeline.channel_pairs and channels):
-        if len(channels) != len(pipeline.channels):
-            raise HypnotorchError(
-                f"The model reads {counted(len(pipeline.channels), 'channel')} "
-                f"({listing(pipeline.channels)}), but --channels names {len(channels)}. "
-                "Give one for each, in that order."
-            )
+    any_number = channels is None or (pipeline.channel_pairs and channels)
+    if not any_number and len(channels or ()) != len(pipeline.channels):
+        raise HypnotorchError(
+            f"The model reads {counted(len(pipeline.channels), 'channel')} "
+            f"({listing(pipeline.channels)}), but --channels names {len(channels or ())}. "
+            "Give one for each, in that order."
+        )
     per_epoch = EPOCH_SECONDS / resolution if resolution > 0 else 0
     if per_epoch != 1 and not isinstance(network, USleep):
         raise HypnotorchError("Only U-Sleep can stage at another --resolution than 30 s.")
@@ -231,6 +241,23 @@ def check_request(
             f"--resolution {resolution:g} does not divide 30 s into whole samples. Try 1, 5 or 10."
         )
     return pipeline, round(per_epoch)
+
+
+def _check_free(folder: Path, name: str) -> None:
+    """Replace our own files only: an expert's scoring may well have one of these names."""
+    marks = {
+        ".csv": b"onset,duration,stage,confidence,p_W",
+        "-Hypnogram.edf": f" {SCORER_MARK} ".encode(),
+        ".json": b'"time_in_bed_minutes"',
+        ".html": b"<title>Sleep report",
+    }
+    for ending, mark in marks.items():
+        path = folder / (name + ending)
+        if path.is_file() and path.stat().st_size and mark not in first_bytes(path, 512):
+            raise HypnotorchError(
+                f"{path} exists and was not written by hypnotorch, so it is left alone. "
+                "Choose another --out folder."
+            )
 
 
 def _open(recording: Any) -> tuple[Recording, str]:

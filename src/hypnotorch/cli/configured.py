@@ -51,8 +51,16 @@ def run(command: str, arguments: list[str]) -> int:
             require_extra(module, extra, prefix)
     sweeping = bool({"-m", "--multirun"} & set(arguments))
 
+    faults: list[Exception] = []
+
     def task(config: DictConfig) -> float | None:
-        return _run_job(command, config, model)
+        try:
+            return _run_job(command, config, model)
+        except (HypnotorchError, OSError) as error:
+            if sweeping:  # The sweeper must learn that this job has failed.
+                raise
+            faults.append(error)  # Raised through Hydra, it would get a second message.
+            return None
 
     # Hydra reads sys.argv, and prints tracebacks of its own unless it is told to raise.
     argv, sys.argv = sys.argv, [f"hypnotorch {command}", *(_quoted(a, sweeping) for a in arguments)]
@@ -62,13 +70,13 @@ def run(command: str, arguments: list[str]) -> int:
     except (HydraException, OmegaConfBaseException) as error:
         raise HypnotorchError(_reworded(error, arguments)) from error
     except (HypnotorchError, OSError) as error:
-        if sweeping:
-            raise HypnotorchError(
-                f"Not every job of the sweep finished. The first fault: {explain(error)}"
-            ) from error
-        raise
+        raise HypnotorchError(
+            f"Not every job of the sweep finished. The first fault: {explain(error)}"
+        ) from error
     finally:
         sys.argv = argv
+    if faults:
+        raise faults[0]
     return 0
 
 
@@ -84,7 +92,11 @@ def _run_job(command: str, config: DictConfig, model: str | None) -> float | Non
         if command == "train":
             _check_search(job.config, context)
             return commands.train(job)
-        return commands.evaluate(job, model) if model else commands.prepare(job)
+        if model:
+            commands.evaluate(job, model)
+        else:
+            commands.prepare(job)
+        return None
     except (HypnotorchError, OSError) as error:
         if context.mode == RunMode.MULTIRUN:
             log.error(f"Job {context.job.num}: {explain(error)}")
@@ -114,7 +126,12 @@ def _describe_job(config: DictConfig, context: Any, folder: Path) -> Any:
     if folder.is_relative_to(Path.cwd()):
         folder = folder.relative_to(Path.cwd())
     return Job(
-        resolved, folder, name, sweep and sweep.name, overrides, [str(Path.cwd()), *own_configs]
+        resolved,
+        folder,
+        name,
+        sweep.name if sweep else None,
+        overrides,
+        [str(Path.cwd()), *own_configs],
     )
 
 

@@ -101,7 +101,6 @@ def _print(found: dict[str, Any]) -> None:
     if "counts" in found:
         total, skipped = sum(found["counts"].values()), found["unlisted_epochs"]
         holes = f"; {skipped:,} more are not listed in the file" if skipped else ""
-        print(
-            f"Hypnogram: {counted(total, 'epoch')} ({total * EPOCH_SECONDS / 3600:.1f} h){start}{holes}"
-        )
+        hours = total * EPOCH_SECONDS / 3600
+        print(f"Hypnogram: {counted(total, 'epoch')} ({hours:.1f} h){start}{holes}")
         print_table(["Stage", *found["counts"]], [["Epochs", *map(str, found["counts"].values())]])

@@ -15,8 +15,6 @@ from hypnotorch.terminal import progress_bar
 
 log = logging.getLogger(__name__)
 
-_OUTPUTS = (".json", ".csv", ".html", "-Hypnogram.edf")
-
 
 def _parser(command: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -85,7 +83,7 @@ def run(command: str, arguments: list[str]) -> int:
 
 
 def _find_recordings(given: list[Path]) -> list[Path]:
-    paths = {}
+    paths: dict[Path, Path] = {}
     for path in given:
         found = [file for file in walk(path) if is_recording(file)] if path.is_dir() else [path]
         if not found:

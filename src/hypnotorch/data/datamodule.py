@@ -209,8 +209,8 @@ class SleepDataModule(LightningDataModule):
             self.channels, changes = channels.choose([n.recording for n in opened], needs.channels)
             if changes:
                 log.info(
-                    f"The model takes {len(self.channels)} of the {len(needs.channels)} channels it "
-                    f"would like: {listing(changes)}. Choose others with data.channels."
+                    f"The model takes {len(self.channels)} of the {len(needs.channels)} channels "
+                    f"it would like: {listing(changes)}. Choose others with data.channels."
                 )
         by_position = needs.kinds and not (needs.pairs and named)
         self.kinds = needs.kinds if by_position else [channels.kind_of(n) for n in self.channels]

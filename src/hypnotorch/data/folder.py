@@ -17,8 +17,9 @@ log = logging.getLogger(__name__)
 
 _HYPNOGRAM_SUFFIXES = (*EDF_SUFFIXES, ".xml", ".txt", ".csv", ".tsv", ".xlsx", ".json", ".hyp")
 _ENDINGS = re.compile(
-    r"(?:[-_. ]+(?:psg|eeg|raw|edf|rec|hypno(?:gram)?|hyp|(?:sleep[-_ ]?)?(?:scoring|stages?|profile)"
-    r"|staging|scores?|labels?|annotations?|annot|events|nsrr|profusion|30s))+$",
+    r"(?:[-_. ]+(?:psg|eeg|raw|edf|rec|hypno(?:gram)?|hyp"
+    r"|(?:sleep[-_ ]?)?(?:scoring|stages?|profile)|staging|scores?|labels?"
+    r"|annotations?|annot|events|nsrr|profusion|30s))+$",
     re.IGNORECASE,
 )
 

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.io.tables import integer_code, plain, read_sheets
+from hypnotorch.io.stage_names import integer_code
+from hypnotorch.io.tables import plain, read_sheets
 
 _TITLES = {
     "recording": r"(recording|psg|edf|file|night)?( ?(file ?name|file|name|path))?",

@@ -69,17 +69,15 @@ class PretextSampler(BatchSampler):
     same_recording: bool = True
 
     def draw(self, rng: Generator) -> Samples:
-        n_lines = len(self.timelines)
-        counts = (self.per_recording + np.arange(n_lines) % 2) // 2  # An odd one alternates.
-        near = [line.positives(n, rng) for line, n in zip(self.timelines, counts, strict=True)]
-        far = [
-            line.negatives(n, rng, None if self.same_recording else self._strangers(own, n, rng))
-            for own, (line, n) in enumerate(
-                zip(self.timelines, self.per_recording - counts, strict=True)
-            )
-        ]
+        near, far = [], []
+        for own, line in enumerate(self.timelines):
+            n_near = (self.per_recording + own % 2) // 2  # An odd one alternates.
+            n_far = self.per_recording - n_near
+            strangers = None if self.same_recording else self._strangers(own, n_far, rng)
+            near.append(line.positives(n_near, rng))
+            far.append(line.negatives(n_far, rng, strangers))
         epochs = np.concatenate(near + far)
-        return epochs, (np.arange(len(epochs)) < counts.sum()).astype(np.int64)
+        return epochs, (np.arange(len(epochs)) < sum(map(len, near))).astype(np.int64)
 
     def _strangers(self, own: int, count: int, rng: Generator) -> Indices:
         others = [line.epochs for index, line in enumerate(self.timelines) if index != own]

@@ -43,7 +43,7 @@ class Windows(Dataset[tuple[Tensor, Tensor]]):
         self.groups = None if groups in (None, whole) else np.array(groups)
         self.bounds = np.cumsum([0, *map(len, nights)])
 
-    def __getitem__(self, request: Request) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def __getitem__(self, request: Request) -> tuple[Tensor, Tensor]:
         x = self.read(request.epochs.ravel())
         x = x.reshape(*request.epochs.shape, *x.shape[1:])
         if self.groups is not None or self.augment:

@@ -33,7 +33,7 @@ def read_run(folder: Path) -> Run:
 
 def find_runs(paths: list[Path]) -> list[Run]:
     """Return every run at or under `paths`, each once."""
-    folders = {}
+    folders: dict[Path, Path] = {}
     for path in paths:
         found = sorted(path.rglob(RECORD))
         if not found:
@@ -44,7 +44,7 @@ def find_runs(paths: list[Path]) -> list[Run]:
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         flat |= (
             flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}

@@ -54,8 +54,9 @@ def to_onsets(stamps: Sequence[str], dates: Sequence[str] | None) -> tuple[list[
     texts = inline if all(inline) or not dates else dates
     readings = [found for order in ("ymd", "dmy", "mdy") if (found := _dates(texts, order))]
     spans = [(max(reading) - min(reading)).days for reading in readings]
-    best = [r for r, span in zip(readings, spans, strict=True) if span == min(spans)]
-    if best and min(spans):
+    days = min(spans, default=0)
+    best = [r for r, span in zip(readings, spans, strict=True) if span == days]
+    if days:
         first_day = min(best[0])
         times = [
             t + (d - first_day).days * DAY_SECONDS for t, d in zip(times, best[0], strict=True)

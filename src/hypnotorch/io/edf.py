@@ -8,6 +8,7 @@ import datetime
 import math
 import re
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -219,7 +220,9 @@ class EdfRecording(Recording):
         return result
 
     def _record_onsets(self, first: int, stop: int) -> list[float | None]:
-        records = self._bytes(self._annotations[0], first, stop) if self._annotations else []
+        if not self._annotations:
+            return []
+        records = self._bytes(self._annotations[0], first, stop)
         found = (re.match(rb"[+-]\d+\.?\d*(?=\x14\x14)", record.tobytes()) for record in records)
         return [float(match[0]) if match else None for match in found]
 
@@ -254,7 +257,7 @@ class EdfRecording(Recording):
         edges = [0, *(np.flatnonzero(pauses > slack) + 1).tolist(), count]
         return [
             Segment(float(onsets[first]), (stop - first) * length, first * length)
-            for first, stop in zip(edges[:-1], edges[1:], strict=True)
+            for first, stop in pairwise(edges)
         ]
 
     def _read_start(self, date_text: str, time_text: str) -> Start | None:

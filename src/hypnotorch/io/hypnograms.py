@@ -21,7 +21,7 @@ from hypnotorch.hypnogram import (
     stage_name,
 )
 from hypnotorch.io import tables
-from hypnotorch.io.recording import Recording
+from hypnotorch.io.recording import SCORER_MARK, Recording
 from hypnotorch.io.recordings import has_recording_format, open_recording
 from hypnotorch.io.stage_events import from_events, from_list
 from hypnotorch.io.stage_names import HypnogramOptions, NoStagesError
@@ -163,7 +163,10 @@ def write_hypnogram(
     annotations = [a._replace(onset=round(a.onset + fraction, 6)) for a in annotations]
     time = (datetime.datetime.min + datetime.timedelta(seconds=whole)).time()
     edf = edfio.Edf(
-        [], recording=edfio.Recording(startdate=date), starttime=time, annotations=annotations
+        [],
+        recording=edfio.Recording(startdate=date, equipment_code=SCORER_MARK),
+        starttime=time,
+        annotations=annotations,
     )
     with atomic(path) as scratch:
         edf.write(scratch)

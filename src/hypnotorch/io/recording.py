@@ -15,6 +15,7 @@ from hypnotorch.hypnogram import Start
 
 Signal = NDArray[np.float32]
 
+SCORER_MARK = "hypnotorch"  # the equipment code in hypnograms that we write
 SIMULATOR_MARK = "hypnotorch-simulator"  # the equipment code in simulated files
 
 # Micro as typed, in Unicode, and as other code pages leave it when read as Latin-1.

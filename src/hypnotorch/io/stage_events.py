@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
@@ -73,11 +74,14 @@ def from_events(
         raise _no_stages(name, options)
     onsets = np.array([event.onset for event in staged])
     limits.check_duration(name, np.abs(onsets).max())
-    durations = _durations(staged, [event.onset for event in events if not event.text], name)
+    # A blank or an unknown label ends the stage before it, where no duration says otherwise.
+    suspects = [event for event in others if _could_be_stage(event, phase, options)]
+    breaks = [event.onset for event in events if not event.text] + [e.onset for e in suspects]
+    durations = _durations(staged, breaks, name)
     _check_epoch_length(staged, durations, name, options)
     values = np.array([stages[event.text] for event in staged])
     grid = _to_grid(onsets, durations, values, name, regrid=options.epoch_seconds is not None)
-    _check_holes(grid, others, name, options)
+    _check_holes(grid, suspects, name, options)
     return replace(grid, start=start, notes=(*notes, *grid.notes))
 
 
@@ -105,22 +109,33 @@ def _takes_epochs(event: Event, phase: float, options: HypnogramOptions) -> bool
     return bool(on_grid and (not event.duration or event.duration > length - _SLACK))
 
 
+def _could_be_stage(event: Event, phase: float, options: HypnogramOptions) -> bool:
+    known = any(word in plain(event.text) for word in _KNOWN_EVENTS)
+    marker = not event.duration and integer_code(event.text) is not None
+    fits = _takes_epochs(event, phase, options) and _whole(event.duration or 0)
+    return bool(fits and not known and not marker)
+
+
 def _repeats(staged: Sequence[Event]) -> bool:
     """Whether there is a row for each epoch, rather than one for each change of stage."""
-    same = sum(a.text == b.text for a, b in zip(staged, staged[1:], strict=False))
+    same = sum(a.text == b.text for a, b in pairwise(staged))
     return same > 0.1 * len(staged)
 
 
-def _durations(staged: Sequence[Event], blanks: Sequence[float], name: str) -> Seconds:
+def _durations(staged: Sequence[Event], breaks: Sequence[float], name: str) -> Seconds:
     """Return the stated durations, and infer those that are missing or mere marker widths."""
     stated = np.array([event.duration or 0.0 for event in staged])
     if (stated < 0).any():
         onset = staged[int(stated.argmin())].onset
         raise HypnotorchError(f"{name} has a negative duration at {onset:,g} s. Correct it.")
     onsets = np.array([event.onset for event in staged])
-    edges = np.unique(np.concatenate([onsets, blanks]))
+    edges = np.unique(np.concatenate([onsets, breaks]))
     steps = np.diff(edges)
-    step = float(np.median(steps)) if len(steps) and _repeats(staged) else EPOCH_SECONDS
+    step = (
+        float(np.quantile(steps, 0.25, method="lower"))
+        if len(steps) and _repeats(staged)
+        else EPOCH_SECONDS
+    )
     until_next = np.append(steps, step)[np.searchsorted(edges, onsets)]
     inferred = np.minimum(until_next, step) if _repeats(staged) else until_next
     return np.where(stated > _SLACK, stated, inferred)
@@ -187,15 +202,11 @@ def _to_grid(
 
 
 def _check_holes(
-    grid: Hypnogram, others: Sequence[Event], name: str, options: HypnogramOptions
+    grid: Hypnogram, suspects: Sequence[Event], name: str, options: HypnogramOptions
 ) -> None:
     """Refuse an unknown label that stands exactly where a stage is missing."""
-    for event in others:
-        if not _takes_epochs(event, grid.origin, options) or not _whole(event.duration or 0):
-            continue
+    for event in suspects:
         first = round((event.onset - grid.origin) / EPOCH_SECONDS)
         stop = first + max(round((event.duration or 0) / EPOCH_SECONDS), 1)
-        known = any(word in plain(event.text) for word in _KNOWN_EVENTS)
-        marker = not event.duration and integer_code(event.text) is not None
-        if not (known or marker) and (grid.stages[max(first, 0) : max(stop, 0)] < 0).all():
+        if (grid.stages[max(first, 0) : max(stop, 0)] < 0).all():
             raise _unknown_stage(name, event.text, f"at {event.onset:,g} s", options)

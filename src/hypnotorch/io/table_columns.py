@@ -85,7 +85,8 @@ def split_columns(rows: list[Row]) -> tuple[list[Column], list[str]]:
 
 
 def _find_header(rows: list[Row]) -> tuple[Row, int]:
-    best, header, first = 0, [], 0
+    header: Row = []
+    best = first = 0
     for index, row in enumerate(rows[:200]):
         titles = [cell for cell in row if cell]
         if any(t.endswith(":") or (_is_value(t) and len(t) > 1) or t.isdigit() for t in titles):
@@ -98,9 +99,9 @@ def _find_header(rows: list[Row]) -> tuple[Row, int]:
 
 
 def _is_record(row: Row, wide: bool) -> bool:
-    cells = [cell for cell in row if cell]
+    cells = [cell for cell in row if cell] or [""]
     if wide:
-        return len(cells) > 1 and _is_value(cells[0]) or sum(map(_is_value, cells)) > 1
+        return (len(cells) > 1 and _is_value(cells[0])) or sum(map(_is_value, cells)) > 1
     # A short unknown word could be a stage, and skipping it would shift the whole night.
     doubtful = _role(cells[0]) is None and len(cells[0]) <= 3
     return _is_value(cells[0]) or doubtful or (looks_like_stage(cells[0]) and " " in cells[0])

@@ -86,16 +86,15 @@ def _read_timed(
     if by_clock:
         dates = next((c for c in others if c.role == "date" and c is not timing), None)
         stamps = [timing.cells[row] for row in rows]
-        onsets, start = clock.to_onsets(stamps, dates and [dates.cells[row] for row in rows])
+        onsets, start = clock.to_onsets(
+            stamps, [dates.cells[row] for row in rows] if dates else None
+        )
         if re.search("elapsed|relative", plain(timing.title)) or start == Start(0):
             onsets, start = [onset + start.seconds for onset in onsets], None
     else:
         values = [number(timing.cells[row]) or 0.0 for row in rows]
-        if (
-            timing.role == "epoch"
-            and _counts_epochs(timing)
-            or not timing.role
-            and is_counting(timing)
+        if (timing.role == "epoch" and _counts_epochs(timing)) or (
+            not timing.role and is_counting(timing)
         ):
             length = options.epoch_seconds or EPOCH_SECONDS
             first = min(1.0, *values)  # Epochs count from 1, unless there is an epoch 0.

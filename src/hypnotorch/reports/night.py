@@ -101,7 +101,7 @@ def least_certain(
     length = min(round(_STRETCH_SECONDS / (edges[1] - edges[0])), len(stages))
     confidence = np.where(stages == UNSCORED, np.inf, probabilities.max(1))
     means = np.lib.stride_tricks.sliding_window_view(confidence, length).mean(1)
-    stretches = []
+    stretches: list[dict[str, Any]] = []
     while len(stretches) < 5 and np.isfinite(means.min()):
         first = int(means.argmin())
         likeliest = np.argsort(-probabilities[first : first + length].mean(0))[:2]

@@ -26,14 +26,15 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # The zip reader and the unpickler each raise their own kinds.
         raise HypnotorchError(
-            f"{path} is damaged, or is no checkpoint. Restore it, or remove it to train from the start."
+            f"{path} is damaged, or is no checkpoint. "
+            "Restore it, or remove it to train from the start."
         ) from error
     check_version(checkpoint, FORMAT_VERSION, path)
     return dict(checkpoint)
 
 
 class AtomicCheckpoints(TorchCheckpointIO):
-    """Lightning writes to the system's temporary folder first, and a move from there can be cut off."""
+    """Lightning writes to the temporary folder first, and a move from there can be cut off."""
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None

@@ -18,7 +18,7 @@ from lightning.pytorch.plugins.environments import (
 
 from hypnotorch.errors import HypnotorchError, counted
 
-_OURS = {
+_OURS: dict[str, Any] = {
     "logger": False,
     "enable_checkpointing": False,
     "enable_progress_bar": False,
@@ -90,11 +90,12 @@ class Devices:
 
     def describe(self) -> str:
         name = self.arguments["accelerator"].upper()
-        return f"{name if self.world_size == 1 else f'{self.world_size} × {name}'}, {self.arguments['precision']}"
+        count = f"{self.world_size} × " if self.world_size > 1 else ""
+        return f"{count}{name}, {self.arguments['precision']}"
 
     def trainer(self, *plugins: Any, **arguments: Any) -> Trainer:
-        strategy = {"strategy": "ddp" if self.world_size > 1 else "auto"}
-        plugged = {"plugins": [self._environment(), *plugins]}
+        strategy: dict[str, Any] = {"strategy": "ddp" if self.world_size > 1 else "auto"}
+        plugged: dict[str, Any] = {"plugins": [self._environment(), *plugins]}
         return Trainer(**_OURS | strategy | self.arguments | plugged | arguments)
 
     def _environment(self) -> Any:

@@ -43,7 +43,7 @@ def score_baseline(
     twin = untrained_twin(encoder, seed).to(next(encoder.parameters()).device)
     probed = fit_probe(twin, data, seed, settings.ssl.probe_c)
     scores = {
-        part: score_nights(nights) if (nights := predict(probed, data, part)) else None
+        part: score_nights(made) if (made := predict(probed, data, part)) else None
         for part in ("val", "test")
     }
     results.metrics["random_encoder"] = (scores["test"] or {}) | scores

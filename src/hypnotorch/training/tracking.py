@@ -51,7 +51,7 @@ class Tracker:
 def tracking(
     options: LoggerOptions, folder: Path, record: dict[str, Any], split: Any
 ) -> Iterator[Tracker]:
-    """Open the tracker's run of this folder, the same one again after a resume, and always close it."""
+    """Open this folder's run in the tracker, the same one after a resume, and always close it."""
     about = {key: record[key] for key in ("versions", "git_commit", "simulated")}
     config = record["config"] | about | {"split": split._asdict()}
     tracker = Tracker()
@@ -106,7 +106,7 @@ class WandbTracker(Tracker):
         import wandb
 
         self.wandb, self.folder = wandb, folder
-        mode = "offline" if options.offline else os.environ.get("WANDB_MODE", "online")
+        mode: Any = "offline" if options.offline else os.environ.get("WANDB_MODE", "online")
         if mode == "online" and not wandb.login(prompt=False, verify=False):
             log.info("There is no W&B login, so this run is tracked offline.")
             mode = "offline"

@@ -1,0 +1,15 @@
+#!/usr/bin/env bash
+# Run each published-figure experiment, and print our scores beside the published ones.
+# Usage: reproduce.sh FOLDS [OVERRIDE ...], where the paper's FOLDS for DeepSleepNet is 20.
+set -euo pipefail
+hypnotorch=${HYPNOTORCH:-hypnotorch}
+folds=$1
+shift
+out=logs/reproduce/$(date +%Y-%m-%d_%H-%M-%S)
+
+for experiment in relative_positioning_example sleepstager_sleep_edf_78; do
+  "$hypnotorch" train "experiment=$experiment" "hydra.run.dir=$out/$experiment" "$@"
+done
+"$hypnotorch" train -m experiment=deepsleepnet_sleep_edf_20 "hydra.sweep.dir=$out/deepsleepnet" \
+  "data.split.folds=$folds" "data.split.fold=range($folds)" "$@"
+"$hypnotorch" compare "$out" --out "$out/comparison"

@@ -1,0 +1,136 @@
+import contextlib
+import csv
+import datetime
+import json
+import subprocess
+import sys
+import threading
+from http.server import ThreadingHTTPServer
+from pathlib import Path
+from typing import NamedTuple
+
+import edfio
+import numpy as np
+
+from hypnotorch.cli.main import main
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
+COMMAND = [sys.executable, str(ROOT / "train.py")]
+INSTALLED = str(Path(sys.executable).with_name("hypnotorch"))
+MODELS = sorted(path.stem for path in (ROOT / "configs" / "model").glob("*.yaml"))
+SMALL = ["data=simulated", "data.n_subjects=5", "data.hours=0.675"]  # 81 epochs a night
+PROBABILITIES = ["p_W", "p_N1", "p_N2", "p_N3", "p_R"]
+# The same recipes on networks narrow enough for a test.
+NARROW = {
+    "deepsleepnet": [
+        "model.net.lstm_size=16",
+        *(
+            f"model.net.{path}.{key}=8"
+            for path in ("small", "large")
+            for key in ("filters", "deep_filters")
+        ),
+    ],
+    "usleep": [
+        "model.net.depth=5",
+        "model.train.sequence_length=5",
+        "model.preprocessing.sfreq=64",
+    ],
+    "sincshallownet": ["model.net.n_filters=6", "model.net.freq_stride=3"],
+    "sleepstager": ["model.net.n_spatial_filters=3", "model.net.n_filters=[8,8]"],
+}
+
+
+class Result(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+def run_in(folder, *arguments):
+    with contextlib.chdir(folder):
+        assert main([str(argument) for argument in arguments]) == 0
+
+
+def spawn(*arguments, **options):
+    done = subprocess.run(
+        list(map(str, arguments)), capture_output=True, text=True, timeout=600, **options
+    )
+    return Result(done.returncode, done.stdout, done.stderr)
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text(encoding="utf-8"))
+
+
+def read_csv(path, delimiter=","):
+    with Path(path).open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file, delimiter=delimiter))
+
+
+def probabilities(rows):
+    return np.array([[float(row[key]) for key in PROBABILITIES] for row in rows])
+
+
+def noise(seconds, sfreq=100, seed=0):
+    return np.random.default_rng(seed).normal(0, 20, round(seconds * sfreq))
+
+
+def write_edf(
+    path, signals, sfreq=100, unit="uV", start=None, annotations=None, record=1, **header
+):
+    """Write `signals`, by label, with edfio. A .bdf name gives BDF."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    file, signal = (
+        (edfio.Bdf, edfio.BdfSignal) if path.suffix == ".bdf" else (edfio.Edf, edfio.EdfSignal)
+    )
+    start = start or datetime.datetime(2021, 3, 4, 23, 0)
+    file(
+        [
+            signal(data, sfreq, label=label, physical_dimension=unit)
+            for label, data in signals.items()
+        ],
+        recording=edfio.Recording(startdate=start.date()),
+        starttime=start.time(),
+        data_record_duration=record if signals else None,
+        annotations=annotations and [edfio.EdfAnnotation(*entry) for entry in annotations],
+        **header,
+    ).write(path)
+    return path
+
+
+def write_discontinuous(path, signal, onsets, label="EEG C4-M1", sfreq=100):
+    """Write EDF+D with a 30-second record at each of `onsets`."""
+    write_edf(
+        path, {label: signal}, sfreq, annotations=[(0, None, "room for time stamps")], record=30
+    )
+    content = bytearray(Path(path).read_bytes().replace(b"EDF+C", b"EDF+D", 1))
+    size, samples = (len(content) - 768) // len(onsets), 2 * 30 * sfreq
+    for index, onset in enumerate(onsets):
+        at = 768 + index * size
+        content[at + samples : at + size] = f"+{onset}\x14\x14".encode().ljust(
+            size - samples, b"\0"
+        )
+    Path(path).write_bytes(content)
+    return Path(path)
+
+
+def patch(path, offset, text, width=8):
+    content = bytearray(Path(path).read_bytes())
+    content[offset : offset + width] = (text if isinstance(text, bytes) else text.encode()).ljust(
+        width
+    )
+    Path(path).write_bytes(content)
+    return Path(path)
+
+
+@contextlib.contextmanager
+def serving(handler):
+    server = ThreadingHTTPServer(("127.0.0.1", 0), handler)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    try:
+        yield f"http://127.0.0.1:{server.server_port}"
+    finally:
+        server.shutdown()
+        server.server_close()

@@ -1,0 +1,94 @@
+import os
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import torch
+from helpers import noise, write_edf
+from torch.utils.data import DataLoader
+
+from hypnotorch.data import store
+from hypnotorch.data.windows import PADDING, Request, Windows
+from hypnotorch.hypnogram import Hypnogram
+from hypnotorch.io.channels import select
+from hypnotorch.io.recordings import open_recording
+from hypnotorch.preprocessing import Preprocessing
+
+
+def stored(name="a.edf", stages=(0, 1, 2, 3), channel="C3", **steps):
+    recording = open_recording(Path(name))
+    hypnogram = Hypnogram(np.array(stages, np.int8))
+    found = select(recording, [channel], "")
+    return store.store_night(
+        Path("cache"), "a", recording, found, hypnogram, Preprocessing(**steps)
+    )
+
+
+@pytest.fixture(autouse=True)
+def source(isolated):
+    return write_edf("a.edf", {"C3": noise(120), "C4": noise(120, seed=1)})
+
+
+def test_a_stored_night_is_reused_and_is_plain_hdf5():
+    first = stored()
+    written = first.path.stat().st_mtime_ns
+    assert stored().path.stat().st_mtime_ns == written
+    with h5py.File(first.path) as file:
+        np.testing.assert_array_equal(file["windows"][1:3], first[1:3])
+        assert file.attrs["format_version"] == 1
+
+
+def test_another_setting_channel_or_hypnogram_is_stored_apart():
+    variants = [stored(), stored(h_freq=30), stored(channel="C4"), stored(stages=(0, 1, 2, 4))]
+    assert len({night.path for night in variants}) == 4
+
+
+def test_a_changed_source_is_not_served_stale_even_with_its_old_size_and_date(source):
+    stored()
+    before = source.stat()
+    write_edf(source, {"C3": noise(120, seed=5), "C4": noise(120)})
+    os.utime(source, ns=(before.st_atime_ns, before.st_mtime_ns))
+    np.testing.assert_allclose(stored()[:].ravel(), noise(120, seed=5), atol=0.01)
+
+
+@pytest.mark.parametrize("damage", ["cut", "empty", "sample"])
+def test_a_damaged_file_is_rebuilt(damage):
+    night = stored()
+    expected, content = night[:], bytearray(night.path.read_bytes())
+    content[night.offset + 20_000] ^= 0x40
+    night.path.write_bytes({"cut": content[:9000], "empty": b"", "sample": content}[damage])
+    np.testing.assert_array_equal(stored()[:], expected)
+
+
+def test_a_failed_write_leaves_nothing(monkeypatch):
+    def full_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(h5py.Group, "__setitem__", full_disk)
+    with pytest.raises(OSError, match=r"\.h5"):
+        stored()
+    assert [path.name for path in Path("cache").iterdir()] == [".locks"]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_runs_that_prepare_a_night_at_once_get_one_whole_file():
+    with ProcessPoolExecutor(4, get_context("fork")) as pool:
+        nights = list(pool.map(stored, ["a.edf"] * 4))
+    assert {night.path for night in nights} == set(Path("cache").glob("*.h5"))
+    assert len(store.open_stored(nights[0].path, verify=True)) == 4
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_workers_read_what_the_main_process_does(method):
+    first, second = stored(), stored(channel="C4")
+    dataset = Windows([first, second])
+    request = Request(np.array([[5, 0], [PADDING, 3]]), np.zeros((2, 2), int))
+    expected = np.array([[second[1:2][0], first[:1][0]], [np.zeros((1, 3000)), first[3:][0]]])
+    np.testing.assert_array_equal(dataset[request][0], expected)
+    loader = DataLoader(
+        dataset, None, sampler=[request] * 2, num_workers=1, multiprocessing_context=method
+    )
+    assert [torch.equal(x, dataset[request][0]) for x, _ in loader] == [True, True]

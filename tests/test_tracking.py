@@ -1,0 +1,93 @@
+import json
+import struct
+from pathlib import Path
+
+import pytest
+from helpers import read_json
+
+QUICK = ["model=chambon", "trainer.max_epochs=2"]
+
+
+def wandb_records(path):
+    """Read W&B's own log: 32 KiB blocks of chunks, each with a checksum, a length and a kind."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    content, position, pending = path.read_bytes(), 7, b""
+    while position + 7 <= len(content):
+        if (room := -position % 32_768) and room < 7:
+            position += room
+            continue
+        _, length, kind = struct.unpack_from("<IHB", content, position)
+        pending += content[position + 7 : position + 7 + length]
+        position += 7 + length
+        if kind in (1, 4):  # a whole record, or its last chunk
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def test_each_job_of_a_sweep_is_one_offline_wandb_run(cli, small):
+    result = cli("train", "-m", *small, *QUICK, "logger=wandb", "seed=0,1", "hydra.sweep.dir=sweep")
+    assert "wandb sync sweep/1/wandb/" in result.err
+    for job in (0, 1):
+        (path,) = Path(f"sweep/{job}/wandb").glob("offline-run-*/*.wandb")
+        records = list(wandb_records(path))
+        run = next(record.run for record in records if record.HasField("run"))
+        assert (run.display_name, run.run_group, list(run.tags)) == (
+            f"seed={job}",
+            "sweep",
+            ["simulated"],
+        )
+        config = {item.key: json.loads(item.value_json) for item in run.config.update}
+        assert config["seed"] == job and config["split"] == read_json(f"sweep/{job}/split.json")
+        logged = [
+            (item.key or ".".join(item.nested_key), json.loads(item.value_json))
+            for record in records
+            for item in record.history.item
+        ]
+        assert [value for key, value in logged if key == "train/epoch"] == [1, 2]
+        test = read_json(f"sweep/{job}/metrics.json")["test"]
+        assert dict(logged)["test/kappa"] == pytest.approx(test["kappa"])
+        assert dict(logged)["test/N2/f1"] == pytest.approx(test["per_stage"]["N2"]["f1"])
+        for figure in ("confusion", "hypnograms", "curves"):
+            assert (path.parent / "files" / dict(logged)[f"figures/{figure}.path"]).read_bytes()[
+                1:4
+            ] == b"PNG"
+        artifact = next(record.artifact for record in records if record.HasField("artifact"))
+        assert {entry.path for entry in artifact.manifest.contents} == {
+            "config.json",
+            "model.safetensors",
+        }
+    cli("train", "resume=sweep/0")
+    assert len({path.name for path in Path("sweep/0/wandb").glob("offline-run-*/*.wandb")}) == 1
+
+
+def test_mlflow_keeps_one_run_through_a_resume(cli, small):
+    import mlflow
+
+    cli(
+        "train",
+        *small,
+        "ssl=relative_positioning",
+        "ssl.samples_per_recording=20",
+        "trainer.max_epochs=1",
+        "logger=mlflow",
+        "hydra.run.dir=run",
+    )
+    cli("train", "resume=run", "trainer.max_epochs=2")
+    client = mlflow.MlflowClient(f"sqlite:///{Path('logs/mlflow/mlflow.db').absolute()}")
+    (run,) = client.search_runs([client.get_experiment_by_name("hypnotorch").experiment_id])
+    metrics = read_json("run/metrics.json")
+    assert run.info.status == "FINISHED" and run.data.params["ssl.name"] == "relative_positioning"
+    assert run.data.metrics["test/kappa"] == pytest.approx(metrics["test"]["kappa"])
+    assert run.data.metrics["random_encoder/test/kappa"] == pytest.approx(
+        metrics["random_encoder"]["kappa"]
+    )
+    assert [
+        point.step for point in client.get_metric_history(run.info.run_id, "pretext/train_loss")
+    ] == [1, 2]
+    stored = {
+        item.path
+        for folder in ("figures", "model")
+        for item in client.list_artifacts(run.info.run_id, folder)
+    }
+    assert {"figures/embeddings.png", "figures/confusion.png", "model/model.safetensors"} <= stored
