@@ -95,6 +95,17 @@ def test_a_swept_label_budget_is_plotted_beside_the_untrained_encoder(cli, small
     assert "Score against label budget" in Path("comparison/comparison.html").read_text()
 
 
+def test_two_encoders_probed_alike_are_compared_and_not_pooled(cli, small, trained):
+    shutil.copytree(trained / "model", "other")
+    cli("train", "-m", *small, "ssl=linear_probe", f"ssl.encoder={trained / 'model'},other")
+    assert not cli("compare", "logs").err
+    names = [row["experiment"] for row in read_csv("comparison/comparison.csv")]
+    assert len(names) == 4 and all(
+        name.startswith("chambon linear_probe ssl.encoder=") for name in names
+    )
+
+
+@pytest.mark.slow
 def test_folds_of_a_real_cohort_test_each_subject_once(cli, real):
     cli(
         "train",

@@ -17,7 +17,7 @@ from hypnotorch.io.hypnograms import place, read_hypnogram, write_hypnogram
 from hypnotorch.io.recordings import open_recording
 from hypnotorch.io.stage_names import HypnogramOptions
 
-NIGHT = "W W N1 N2 N2 N2 N3 N3 R R W W".split()
+NIGHT = ["W", "W", "N1", "N2", "N2", "N2", "N3", "N3", "R", "R", "W", "W"]
 CODES = [0, 0, 1, 2, 2, 2, 3, 3, 4, 4, 0, 0]
 BEGIN = datetime.datetime(2021, 3, 4, 23, 58)
 TIMES = [BEGIN + datetime.timedelta(seconds=30 * i) for i in range(len(NIGHT))]
@@ -174,13 +174,24 @@ def test_an_unclear_file_names_the_option_that_settles_it(text, cause, options, 
         ("onset,duration,stage\n0,60,W\n30,30,N2", "two stages"),
         ("onset,stage\n0,W\nsoon,N1\n60,N1", "'soon', which cannot be read"),
         ("\n \n", "is empty"),
+        ("W\n#DIV/0!\nN1", "unknown stage '#DIV/0!' in epoch 2"),
         ("W\n" * 1_300_001, "limit of 1,300,000"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_faulty_file_is_refused_with_its_cause(text, cause):
     with pytest.raises(HypnotorchError, match=cause):
         read(text)
+
+
+@pytest.mark.parametrize("mark", ",.")
+def test_thousands_marks_are_told_from_decimals(mark):
+    hypnogram = read(f"onset;duration;stage\n0;990;W\n990;1{mark}020;N2\n2{mark}010;30;R")
+    assert names(hypnogram) == ["W"] * 33 + ["N2"] * 34 + ["R"]
+
+
+def test_a_bare_date_among_times_is_midnight():
+    assert names(read(LAYOUTS["month first"].replace(" 00:00:00", ""))) == NIGHT
 
 
 def test_a_partial_map_is_not_completed_by_guessing():

@@ -39,7 +39,11 @@ def assert_same_runs(first, second):
     assert read_json(Path(first, "metrics.json")) == read_json(Path(second, "metrics.json"))
 
 
-@pytest.mark.parametrize("recipe", [DEEP, PLATEAU, USLEEP], ids=["two phases", "plateau", "usleep"])
+@pytest.mark.parametrize(
+    "recipe",
+    [DEEP, *(pytest.param(recipe, marks=pytest.mark.slow) for recipe in (PLATEAU, USLEEP))],
+    ids=["two phases", "plateau", "usleep"],
+)
 def test_a_run_stopped_in_every_pass_ends_as_one_never_stopped(cli, small, monkeypatch, recipe):
     cli("train", *small, *recipe, "hydra.run.dir=whole")
     end, stopped = Supervisor.on_train_batch_end, set()
@@ -60,6 +64,7 @@ def test_a_run_stopped_in_every_pass_ends_as_one_never_stopped(cli, small, monke
     assert_same_runs("whole", "broken")
 
 
+@pytest.mark.slow
 def test_a_run_stopped_in_the_probe_does_not_repeat_the_pretext(cli, small, monkeypatch):
     cli("train", *small, *PRETEXT, "hydra.run.dir=whole")
     with monkeypatch.context() as patched:

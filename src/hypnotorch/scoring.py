@@ -27,9 +27,9 @@ from hypnotorch.hypnogram import (
 from hypnotorch.io import channels as matching
 from hypnotorch.io.channels import Derivation
 from hypnotorch.io.hypnograms import place, read_hypnogram, write_hypnogram
+from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.mne_raw import RawRecording
 from hypnotorch.io.quality import signal_warnings
-from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recording import SCORER_MARK, Recording
 from hypnotorch.io.recordings import open_recording, require_epochs, stem
 from hypnotorch.io.stage_names import HypnogramOptions

@@ -3,6 +3,7 @@
 import errno
 import importlib
 import logging
+import os
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -57,6 +58,9 @@ def guarded(work: Callable[[], int]) -> int:
     try:
         with process.set_up():
             return work()
+    except BrokenPipeError:  # as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (HypnotorchError, OSError, MemoryError) as error:
         log.error(explain(error))
         return 1

@@ -1,5 +1,6 @@
 """Settings for the whole process. Only the commands make them; importing never does."""
 
+import io
 import os
 import signal
 import sys
@@ -18,6 +19,8 @@ def set_up() -> Iterator[None]:
     from hypnotorch.terminal import show_messages
 
     show_messages()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A legacy code page cannot hold κ.
+        sys.stdout.reconfigure(errors="replace")
     with ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _stop))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.evaluation.agreement import scores
 from hypnotorch.evaluation.runs import Run, flatten
 from hypnotorch.hypnogram import STAGES
@@ -50,7 +50,7 @@ class Group:
 
     @property
     def name(self) -> str:
-        return self.series + (f", {self.budget} labels a class" if self.budget else "")
+        return self.series + (f", {counted(self.budget, 'label')} a class" if self.budget else "")
 
     @property
     def simulated(self) -> bool:
@@ -67,6 +67,11 @@ class Group:
         return np.array(
             [[s.get(name, blank) for name in self.subjects] for s in self.by_seed.values()]
         )
+
+    @property
+    def rectangular(self) -> bool:
+        """Whether every seed was tested on every subject, as pairing needs."""
+        return all(len(tested) == len(self.subjects) for tested in self.by_seed.values())
 
     @property
     def n_epochs(self) -> int:
@@ -139,9 +144,12 @@ def compare(runs: list[Run]) -> Comparison:
             problems.append(f"{run.folder} {cause}, and is left out.")
     if not alike:
         raise HypnotorchError(" ".join([*problems[:5], "There is nothing to compare."]))
-    settings = [json.loads(key) for key in alike]
+    experiments = [
+        pair for key, same in alike.items() for pair in _by_encoder(json.loads(key), same)
+    ]
+    settings = [own for own, _ in experiments]
     groups = []
-    for own, members in zip(settings, alike.values(), strict=True):
+    for own, members in experiments:
         group = Group(_name(own, settings), own.get(BUDGET), members)
         problems += _pool(group)
         groups.append(group)
@@ -153,21 +161,44 @@ def compare(runs: list[Run]) -> Comparison:
     differences = [
         Difference(a, b)
         for a, b in combinations(groups, 2)
-        if a.subjects == b.subjects
-        and a.n_epochs == b.n_epochs
-        and a.budget == b.budget
-        and not (a.incomplete and b.incomplete and a.by_seed.keys() != b.by_seed.keys())
+        if (a.subjects, a.budget) == (b.subjects, b.budget) and a.rectangular and b.rectangular
+    ]
+    problems += [
+        f"{d.first.name} and {d.second.name} share their subjects but not their epochs "
+        f"({d.first.n_epochs:,} and {d.second.n_epochs:,}). Check their wake margins."
+        for d in differences
+        if d.first.n_epochs != d.second.n_epochs
     ]
     return Comparison(groups, differences, problems)
 
 
 def _settings(run: Run) -> dict[str, Any]:
-    flat = flatten(run.config) | {"encoder": run.record.get("encoder")}
+    flat = flatten(run.config)
+    if encoder := run.record.get("encoder"):
+        flat["encoder"] = encoder
+        if flat["ssl.name"] == "linear_probe":  # The encoder decides, not the `model` group.
+            flat = {key: value for key, value in flat.items() if not key.startswith("model.")}
+            flat["model.name"] = encoder.partition("/")[0]
     return {
         key: value
         for key, value in flat.items()
         if not any(key == name or key.startswith(name + ".") for name in _INCIDENTAL)
     }
+
+
+def _by_encoder(
+    settings: dict[str, Any], runs: list[Run]
+) -> list[tuple[dict[str, Any], list[Run]]]:
+    """Folds and seeds may each have their own encoder. Two on the same fold and seed are rivals."""
+    members, tried = defaultdict(list), defaultdict(set)
+    for run in runs:
+        assert run.metrics
+        encoder = run.config["ssl"].get("encoder") if "encoder" in settings else None
+        members[encoder].append(run)
+        tried[run.config["seed"], *run.metrics["test"]["per_subject"]].add(encoder)
+    if all(len(encoders) == 1 for encoders in tried.values()):
+        return [(settings, runs)]
+    return [(settings | {"ssl.encoder": encoder}, own) for encoder, own in members.items()]
 
 
 def _name(own: dict[str, Any], everyone: list[dict[str, Any]]) -> str:

@@ -28,6 +28,12 @@ def time_of_day(text: str) -> float | None:
     return hour * 3600 + minute * 60 + second if minute < 60 and second < 61 else None
 
 
+def with_midnight(text: str) -> str:
+    """Spreadsheets leave the time off a date when it is 00:00:00."""
+    is_date = re.fullmatch(_DATE, text, re.IGNORECASE) and time_of_day(text) is None
+    return f"{text} 00:00:00" if is_date else text
+
+
 def _dates(texts: Sequence[str], order: str) -> list[datetime.date] | None:
     parsed = {}
     for text in set(texts):

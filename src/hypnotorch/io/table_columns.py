@@ -119,6 +119,10 @@ def stage_column(columns: list[Column], name: str, options: HypnogramOptions) ->
                 f"{name} has no column '{options.stage_column}'. Its columns are "
                 f"{listing(labels, most=20)}: choose one with {options.flag('stage_column')}."
             )
+    if not columns or all(column.role == "epoch" for column in columns):
+        raise NoStagesError(
+            f"{name} holds no sleep stages, only a header or epoch numbers. Export it again."
+        )
     if len(columns) == 1:
         return columns[0]
     stages = {id(c): translate(c.cells, name, options, codes=False)[0] for c in columns}

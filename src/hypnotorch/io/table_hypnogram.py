@@ -69,6 +69,12 @@ def _read_timed(
     stages: Column, timing: Column, others: list[Column], name: str, options: HypnogramOptions
 ) -> Hypnogram:
     by_clock = timing.mostly(clock.time_of_day)
+    if by_clock:
+        for column in others:
+            if column.mostly(clock.time_of_day):
+                column.cells = list(map(clock.with_midnight, column.cells))
+    else:
+        _remove_thousands_marks(timing, others)
     parse: Callable[[str], float | None] = clock.time_of_day if by_clock else number
     codes = stages.mostly(integer_code) or stages.role == "stage"
     known = translate(stages.cells, name, options, codes=codes)[0]
@@ -108,6 +114,21 @@ def _read_timed(
         for onset, duration, row in zip(onsets, durations, rows, strict=True)
     ]
     return from_events(events, name, options, start, codes=codes)
+
+
+def _remove_thousands_marks(timing: Column, columns: list[Column]) -> None:
+    """Take "1,020" for 1020 if it follows 990, that is, if only this puts the onsets in order."""
+
+    def ungrouped(column: Column) -> list[str]:
+        return [re.sub(r"^([1-9]\d{0,2})[.,](\d{3})$", r"\1\2", cell) for cell in column.cells]
+
+    def in_order(cells: list[str]) -> bool:
+        values = [value for cell in cells if (value := number(cell)) is not None]
+        return values == sorted(values)
+
+    if in_order(ungrouped(timing)) and not in_order(timing.cells):
+        for column in columns:
+            column.cells = ungrouped(column)
 
 
 def _counts_epochs(column: Column) -> bool:

@@ -4,15 +4,19 @@ import codecs
 import csv
 import datetime
 import io
+import logging
 import re
 import unicodedata
 import warnings
 import zipfile
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.io import limits
+
+log = logging.getLogger(__name__)
 
 Row = list[str]
 
@@ -23,6 +27,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+# "#,stage" is a header, and "#DIV/0!" a broken cell whose row must not vanish.
+_COMMENT = re.compile(r"\s*(?:#(?!DIV/0|N/A|[A-Z]+[!?])\s*[^\s,;|#]|sep=)")
 _MAX_COLUMNS = 256
 
 
@@ -45,8 +51,17 @@ def decode(content: bytes, path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding in ("cp1252", "latin-1"):
+                _warn_of_code_page(path)
             return text.translate(_INVISIBLE)
     raise HypnotorchError(f"{path} is not text, or is damaged. Export it again as CSV.")
+
+
+@lru_cache
+def _warn_of_code_page(path: Path) -> None:
+    log.warning(
+        f"{path} is not UTF-8, and is read as Western European. If names look wrong, save it as UTF-8."
+    )
 
 
 def plain(text: str) -> str:
@@ -57,11 +72,11 @@ def plain(text: str) -> str:
 
 def number(text: str) -> float | None:
     """Parse a number with a decimal point or comma."""
-    text = text.replace("\u2212", "-").removeprefix("'")
-    if re.fullmatch(r"[+-]?\d{1,3}(?:(?:,\d{3})+\.\d+|(?:[ '\xa0\u202f]\d{3})+(?:\.\d+)?)", text):
-        text = re.sub(r"[, '\xa0\u202f]", "", text)
-    elif re.fullmatch(r"[+-]?\d{1,3}(?:[. \xa0\u202f]\d{3})+,\d+", text):
-        text = re.sub(r"[. \xa0\u202f]", "", text)
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").removeprefix("'")
+    if re.fullmatch(r"[+-]?\d{1,3}(?:(?:,\d{3})+\.\d+|(?:[ ']\d{3})+(?:\.\d+)?)", text):
+        text = re.sub(r"[, ']", "", text)
+    elif re.fullmatch(r"[+-]?\d{1,3}(?:[. ]\d{3})+,\d+", text):
+        text = re.sub(r"[. ]", "", text)
     if re.fullmatch(r"[+-]?(?:\d{1,18}[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d{1,2})?", text):
         return float(text.replace(",", "."))
     return None
@@ -92,8 +107,7 @@ def _text_rows(text: str, path: Path) -> list[Row]:
     if max(text.count("\n"), text.count("\r")) > limits.MAX_ROWS:
         raise _too_large(path)
     lines = [line for line in re.split(r"\r\n|\r|\n", text) if line.strip()]
-    # "# onset,stage" and "#,stage" may be a header; a comment is dropped as a title would be.
-    lines = [line for line in lines if not re.match(r"\s*(#\s*[^\s,;|#]|sep=)", line)] or lines
+    lines = [line for line in lines if not _COMMENT.match(line)] or lines
     sample = lines[-200:]
     for separator in "\t;,|":
         if 2 * sum(separator in line for line in sample) > len(sample):

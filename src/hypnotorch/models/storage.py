@@ -37,7 +37,7 @@ class Provenance:
         kind = "simulated recording" if self.simulated else "recording"
         return (
             f"{counted(self.n_recordings, kind)} of {counted(len(self.subjects), 'subject')} "
-            f"({self.data})"
+            f"(data={self.data})"
         )
 
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from pathlib import Path
+from textwrap import fill
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,7 +127,7 @@ def _markdown_table(table: Table) -> str:
 
 @png
 def _intervals(groups: list[Group]) -> Figure:
-    figure = Figure(figsize=(WIDTH, 0.9 + 0.3 * len(groups)))
+    figure = Figure(figsize=(WIDTH, 0.9 + 0.36 * len(groups)))
     for metric, axes in zip(("macro_f1", "kappa"), figure.subplots(1, 2, sharey=True), strict=True):
         for row, group in enumerate(groups):
             estimate = group.estimate(metric)
@@ -134,7 +135,7 @@ def _intervals(groups: list[Group]) -> Figure:
                 [estimate.low, estimate.high], [row, row], color=STAGE_COLOURS[1], linewidth=3
             )
             axes.plot(estimate.value, row, "o", color=INK, markersize=5)
-        axes.set_yticks(range(len(groups)), [group.name[:70] for group in groups])
+        axes.set_yticks(range(len(groups)), [fill(group.name, 50) for group in groups])
         axes.set(xlabel=HEADLINE[metric], ylim=(len(groups) - 0.5, -0.5))
         axes.grid(axis="x", alpha=0.3)
     return figure
@@ -152,7 +153,7 @@ def _budgets(groups: list[Group]) -> Figure:
     axes = figure.subplots()
     for name, points in series.items():
         places, estimates = zip(*points, strict=True)
-        (line,) = axes.plot(places, [e.value for e in estimates], "o-", label=name[:70])
+        (line,) = axes.plot(places, [e.value for e in estimates], "o-", label=fill(name, 45))
         bounds = [e.low for e in estimates], [e.high for e in estimates]
         axes.fill_between(places, *bounds, color=line.get_color(), alpha=0.12, linewidth=0)
     axes.set_xticks(range(len(budgets)), [str(budget or "all") for budget in budgets])

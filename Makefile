@@ -1,0 +1,55 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PEERS := .venv-peers/bin
+PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
+FOLDS ?= 20
+
+.PHONY: install demo test test-slow lint peers bench reproduce
+
+install: .venv/.installed
+
+.venv/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	@echo "Installing into .venv; the first time takes a few minutes."
+	$(BIN)/pip install --quiet -c constraints.txt -e .
+	touch $@
+
+.venv/.dev: .venv/.installed
+	$(BIN)/pip install --quiet -c constraints.txt -e '.[dev]'
+	touch $@
+
+demo: install
+	rm -rf logs/demo
+	$(BIN)/hypnotorch train experiment=demo hydra.run.dir=logs/demo/run
+	$(BIN)/hypnotorch score data/simulated/*-seed0-4h/sleep-cassette/SC4031E0-PSG.edf \
+		--hypnogram data/simulated/*-seed0-4h/sleep-cassette/SC4031EC-Hypnogram.edf \
+		--model logs/demo/run/model --out logs/demo/scored
+
+test: .venv/.dev
+	$(PYTEST) -m 'not slow'
+
+test-slow: .venv/.dev
+	$(PYTEST) -m slow --dist load
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# torchaudio's libraries need CUDA, and beside a CPU build of torch they stop braindecode's import.
+.venv-peers/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv-peers
+	$(PEERS)/pip install --quiet -c constraints.txt -e . braindecode==1.8.1 yasa==0.8.1
+	$(PEERS)/python -c 'import torchaudio' 2>/dev/null || rm -f .venv-peers/lib/*/site-packages/torchaudio/lib/*.so
+	touch $@
+
+peers: .venv-peers/.installed
+	$(PEERS)/python -W ignore benchmarks/parity.py
+
+bench: .venv-peers/.installed
+	$(PEERS)/python benchmarks/speed.py
+	$(PEERS)/python benchmarks/scale.py
+
+reproduce: install
+	HYPNOTORCH=$(BIN)/hypnotorch benchmarks/reproduce.sh $(FOLDS) $(ARGS)

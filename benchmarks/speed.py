@@ -1,0 +1,288 @@
+"""Time hypnotorch beside braindecode and YASA. Needs the `make peers` environment.
+
+The allocator setting of our commands holds for a whole process. So the pairs are timed in
+two processes, one with it and one without, and both sides always share it.
+"""
+
+import argparse
+import contextlib
+import copy
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+from common import (
+    CHANNELS,
+    HYPNOTORCH,
+    Work,
+    configured,
+    describe_machine,
+    export_untrained,
+    medians,
+    run,
+    write_night,
+)
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.utils.data import DataLoader
+
+from hypnotorch.cli.process import keep_freed_memory
+from hypnotorch.data import cohort
+from hypnotorch.data.pretext_samplers import PretextSampler, Timeline
+from hypnotorch.data.samplers import EpochSampler
+from hypnotorch.data.source import Night
+from hypnotorch.data.store import StoredNight
+from hypnotorch.data.windows import Windows
+from hypnotorch.io.stage_names import HypnogramOptions
+from hypnotorch.models import from_braindecode
+from hypnotorch.preprocessing import Preprocessing
+from hypnotorch.tasks.pretext import Pretext, PretextRecipe
+from hypnotorch.terminal import print_table
+
+Case = tuple[str, float, Work, Work, int]  # name, target, ours, theirs, repeats
+SIZES = {"n_outputs": 5, "sfreq": 100, "n_times": 3000}
+YASA = """
+import sys, mne, yasa
+raw = mne.io.read_raw_edf(sys.argv[1], include=["EEG Fpz-Cz", "EOG horizontal"], preload=True)
+yasa.SleepStaging(raw, eeg_name="EEG Fpz-Cz", eog_name="EOG horizontal").predict()
+"""
+
+
+def our_windows(psg: Path, hypnogram: Path) -> StoredNight:
+    opened = cohort.open_night(Night("night", "SC00", psg, (hypnogram,)), HypnogramOptions(), 30)
+    steps = Preprocessing(h_freq=30, normalize="epoch")
+    empty_store = Path(tempfile.mkdtemp(dir="."))
+    return cohort.prepare_night(opened, CHANNELS[:2], ["eeg"] * 2, steps, empty_store).windows
+
+
+def their_windows(psg: Path, hypnogram: Path) -> Any:
+    from braindecode.datasets import BaseConcatDataset, RawDataset, SleepPhysionet
+    from braindecode.preprocessing import Preprocessor, create_windows_from_events, preprocess
+    from sklearn.preprocessing import scale
+
+    raw, about = SleepPhysionet._load_raw(str(psg), str(hypnogram), False, crop_wake_mins=30)
+    dataset = BaseConcatDataset([RawDataset(raw, about)])
+    steps = [Preprocessor(lambda x: x * 1e6), Preprocessor("filter", l_freq=None, h_freq=30)]
+    preprocess(dataset, steps)
+    windows = create_windows_from_events(
+        dataset,
+        window_size_samples=3000,
+        window_stride_samples=3000,
+        preload=True,
+        mapping={f"Sleep stage {name}": code for code, name in enumerate("W123R")},
+    )
+    preprocess(windows, [Preprocessor(scale, channel_wise=True)])
+    return windows
+
+
+def stepper(module: nn.Module, loss: Callable[..., Tensor], fused: bool) -> Callable[..., None]:
+    """Our tasks fuse Adam on the CPU; the peers get PyTorch's default, as in their examples."""
+    optimizer = torch.optim.Adam(module.parameters(), 1e-4, fused=fused or None)
+
+    def step(*batch: Tensor) -> None:
+        module.train()
+        optimizer.zero_grad()
+        loss(*batch).backward()
+        optimizer.step()
+
+    return step
+
+
+def training(module: nn.Module, x: Tensor, fused: bool) -> Work:
+    def loss() -> Tensor:
+        logits = module(x)
+        logits = (logits if logits.shape[-1] == 5 else logits.mT).reshape(-1, 5)
+        return functional.cross_entropy(logits, torch.arange(len(logits)) % 5)
+
+    return stepper(module, loss, fused)
+
+
+def inference(module: nn.Module, x: Tensor) -> Work:
+    return torch.no_grad()(lambda: module.eval()(x))
+
+
+def data_cases() -> Iterator[Case]:
+    from braindecode.models import SleepStagerChambon2018
+    from braindecode.samplers import RelativePositioningSampler
+
+    files = write_night(Path("day"), hours_awake=14)
+    yield (
+        "22-hour file to windows",
+        8,
+        lambda: our_windows(*files),
+        lambda: their_windows(*files),
+        7,
+    )
+
+    night, theirs = our_windows(*files), their_windows(*files)
+    assert len(night) == len(theirs)
+    ours = Windows([night])
+    sampler = EpochSampler(labels=night.stages, bounds=ours.bounds, batch_size=64, seed=0)
+    loaders = DataLoader(ours, None, sampler=sampler), DataLoader(theirs, 64, shuffle=True)
+    yield (
+        "shuffled batches",
+        2,
+        lambda: sum(1 for _ in loaders[0]),
+        lambda: sum(1 for _ in loaders[1]),
+        15,
+    )
+
+    recipe = PretextRecipe(
+        optimizer=torch.optim.Adam,
+        batch_size=256,
+        max_epochs=1,
+        n_windows=2,
+        tau_pos_seconds=60,
+        tau_neg_seconds=900,
+        samples_per_recording=2000,
+    )
+    task = Pretext(configured("embedder", 2)[0], recipe)
+    our_step = stepper(task, lambda *batch: task.training_step(batch)["loss"], fused=True)
+    pairs = PretextSampler(
+        timelines=[Timeline(night.usable, 0, 60, 900, 2)],
+        per_recording=2000,
+        batch_size=256,
+        seed=0,
+    )
+    embedder = SleepStagerChambon2018(
+        n_chans=2, n_conv_chs=16, drop_prob=0, apply_batch_norm=True, **SIZES | {"n_outputs": 100}
+    )
+    head = nn.Sequential(nn.Dropout(0.5), nn.Linear(100, 1))
+
+    def their_loss(first: Tensor, second: Tensor, near: Tensor) -> Tensor:
+        logits = head((embedder(first) - embedder(second)).abs())[:, 0]
+        return functional.binary_cross_entropy_with_logits(logits, near.float())
+
+    their_step = stepper(nn.ModuleList([embedder, head]), their_loss, fused=False)
+    their_pairs = RelativePositioningSampler(
+        theirs.get_metadata(), 6000, 90_000, 2000, random_state=0
+    )
+
+    def their_pass() -> None:
+        drawn = [(theirs[a][0], theirs[b][0], near) for a, b, near in their_pairs]
+        for batch in DataLoader(drawn, 256):
+            their_step(*batch)
+
+    yield "relative-positioning pass", 4, lambda: [our_step(*ours[r]) for r in pairs], their_pass, 3
+
+
+def network_cases() -> Iterator[Case]:
+    from braindecode import models
+
+    def plainly(work: Work) -> Work:
+        return mock.patch.dict(os.environ, HYPNOTORCH_FAST="0")(work)
+
+    ours, x = configured("sleepstager", 3)[0], torch.randn(256, 3, 3000)
+    plain = copy.deepcopy(ours)
+    yield (
+        "sleepstager, training",
+        4,
+        training(ours, x[:64], True),
+        plainly(training(plain, x[:64], False)),
+        5,
+    )
+    yield "sleepstager, inference", 6, inference(ours, x), plainly(inference(plain, x)), 5
+
+    x = torch.randn(256, 2, 3000)
+    for name, cls, batch in (
+        ("chambon", models.SleepStagerChambon2018, 256),
+        ("Sinc-ShallowNet", models.SincShallowNet, 64),
+    ):
+        theirs = cls(n_chans=2, **SIZES)
+        ours = from_braindecode(theirs)
+        yield (
+            f"{name}, training",
+            3,
+            training(ours, x[:64], True),
+            training(theirs, x[:64], False),
+            7,
+        )
+        yield f"{name}, inference", 3, inference(ours, x[:batch]), inference(theirs, x[:batch]), 7
+
+    theirs, x = (
+        models.USleep(n_chans=2, n_outputs=5, sfreq=128, n_times=3840),
+        torch.randn(8, 35, 2, 3840),
+    )
+    yield (
+        "U-Sleep, training",
+        1.3,
+        training(from_braindecode(theirs), x, True),
+        training(theirs, x, False),
+        3,
+    )
+    # braindecode's LSTM takes the same 250 windows one by one, and ours as ten sequences.
+    theirs, x = models.DeepSleepNet(n_chans=1, **SIZES), torch.randn(10, 25, 1, 3000)
+    yield (
+        "DeepSleepNet, training",
+        1.3,
+        training(from_braindecode(theirs), x, True),
+        training(theirs, x.flatten(0, 1), False),
+        5,
+    )
+
+
+def time_pairs(keep_memory: bool, only: str) -> None:
+    import mne
+
+    mne.set_log_level("ERROR")
+    if keep_memory:
+        keep_freed_memory()
+    for cases in (data_cases, network_cases):
+        for name, target, ours, theirs, repeats in cases():
+            if only in name:
+                print(
+                    json.dumps([name, target, *medians(ours, theirs, repeats=repeats)]), flush=True
+                )
+
+
+def time_scoring() -> list[str]:
+    psg, _ = write_night(Path("night"), hours_awake=0)
+    model = export_untrained("sleepstager", Path("model"))
+    ours, theirs = medians(
+        lambda: run(HYPNOTORCH, "score", psg, "--model", model),
+        lambda: run(sys.executable, "-c", YASA, psg),
+        repeats=3,
+    )
+    times = [f"{1000 * ours:,.0f}", f"{1000 * theirs:,.0f}", f"{theirs / ours:.1f}×"]
+    return ["score, 8 hours (YASA)", "2×", *times, "", "", "", times[-1]]
+
+
+def main(only: str) -> None:
+    def pairs(mode: str) -> list[Any]:
+        command = [sys.executable, "-W", "ignore", __file__, "--pairs", mode, "--only", only]
+        lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+        return [json.loads(line) for line in lines.splitlines() if line.startswith('["')]
+
+    def cells(ours: float, theirs: float) -> list[str]:
+        return [f"{1000 * ours:,.0f}", f"{1000 * theirs:,.0f}", f"{theirs / ours:.1f}×"]
+
+    print(f"Timing on {describe_machine()}. This takes about ten minutes.", flush=True)
+    rows = [
+        [name, f"{target:g}×", *cells(ours, theirs), *cells(*kept), f"{theirs / kept[0]:.1f}×"]
+        for (name, target, ours, theirs), (_, _, *kept) in zip(
+            pairs("default"), pairs("kept"), strict=True
+        )
+    ]
+    rows += [time_scoring()] if only in "score" else []
+    columns = ["Ours ms", "Peer ms", "Ratio"]
+    print_table(
+        ["Work", "Target", *columns, *(f"{c}, memory kept" for c in columns), "As shipped"], rows
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="time only the rows whose name holds this")
+    parser.add_argument("--pairs", choices=["default", "kept"], help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        time_pairs(args.pairs == "kept", args.only) if args.pairs else main(args.only)
