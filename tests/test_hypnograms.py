@@ -59,7 +59,8 @@ LAYOUTS = {
     "month first": table("Start Time,Event", "{t:%m/%d/%Y %H:%M:%S},{x}"),
     "iso": table("timestamp,stage", "{t:%Y-%m-%dT%H:%M:%S},{x}"),
     "somnomedics": table(
-        "Signal ID: SchlafProfil\\profil\nStart Time: 04.03.2021 23:58:00\nEvents list: N3,N2,N1,REM,Wake\nRate: 30 s\n",
+        "Signal ID: SchlafProfil\\profil\nStart Time: 04.03.2021 23:58:00\n"
+        "Events list: N3,N2,N1,REM,Wake\nRate: 30 s\n",
         "{t:%d.%m.%Y %H:%M:%S},000; {x}",
     ),
     "no header": table("", "{s},30,{x}"),
@@ -67,7 +68,7 @@ LAYOUTS = {
     "changes only": "onset,stage\n0,W\n60,N1\n90,N2\n180,N3\n240,R\n300,W\n330,W\n".replace(
         "300,W\n330,W", "300,Wake\n330,W"
     ),
-    "out of order": "onset,duration,stage\n300,60,W\n90,90,N2\n0,60,W\n60,30,N1\n180,60,N3\n240,60,R",
+    "unsorted": "onset,duration,stage\n300,60,W\n90,90,N2\n0,60,W\n60,30,N1\n180,60,N3\n240,60,R",
     "among events": table(
         "onset,duration,event\n5,3,Arousal\n0,0,Lights off\n95,12,Artefact", "{s},30,{x}"
     ),

@@ -195,6 +195,7 @@ def test_patient_fields_reach_no_output_and_names_stay_text(cli, signals):
 
 @pytest.mark.parametrize(("command", "absent"), [("inspect", "torch"), ("score", "lightning")])
 def test_the_quick_commands_skip_slow_imports(trained, night, command, absent):
-    script = f"import sys; from hypnotorch.cli.main import main; sys.exit(main() or '{absent}' in sys.modules)"
+    script = "import sys; from hypnotorch.cli.main import main; "
+    script += f"sys.exit(main() or '{absent}' in sys.modules)"
     flags = ["--model", trained / "model"] * (command == "score")
     assert spawn(sys.executable, "-c", script, command, night, *flags).code == 0

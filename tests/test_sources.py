@@ -163,7 +163,8 @@ def test_equal_names_in_two_folders_keep_their_own_hypnograms():
     "text",
     [
         "recording,subject\na.edf,Zoë\nb.edf,Zoë\nc.edf,7\n",
-        "Cohort list;;\n\n Subject ID ;Night;File name\r\nZoë;1;A.EDF\r\n;;\r\n zoë ;2;b\r\n7;1;.\\c.edf\r\n",
+        "Cohort list;;\n\n Subject ID ;Night;File name\r\n"
+        "Zoë;1;A.EDF\r\n;;\r\n zoë ;2;b\r\n7;1;.\\c.edf\r\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])

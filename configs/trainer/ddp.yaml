@@ -3,4 +3,3 @@ defaults:
   - _self_
 
 devices: auto  # every GPU of each node
-sync_batchnorm: false

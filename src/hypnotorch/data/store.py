@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.files import atomic, identity, lock
+from hypnotorch.files import atomic, check_version, identity, lock
 from hypnotorch.hypnogram import Hypnogram, Stages
 from hypnotorch.io.channels import Derivation
 from hypnotorch.io.recording import Recording, Signal
@@ -98,6 +98,7 @@ def store_night(
 
 def open_stored(path: Path, *, verify: bool = False) -> StoredNight:
     with h5py.File(path, "r", locking=False) as file:
+        check_version({"format_version": int(file.attrs["format_version"])}, FORMAT_VERSION, path)
         windows = file["windows"]
         night = StoredNight(
             path,

@@ -60,7 +60,8 @@ def decode(content: bytes, path: Path) -> str:
 @lru_cache
 def _warn_of_code_page(path: Path) -> None:
     log.warning(
-        f"{path} is not UTF-8, and is read as Western European. If names look wrong, save it as UTF-8."
+        f"{path} is not UTF-8, and is read as Western European. "
+        "If names look wrong, save it as UTF-8."
     )
 
 

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from hypnotorch.data.datamodule import SleepDataModule
 from hypnotorch.files import write_csv
 from hypnotorch.tasks.task import Task
@@ -91,7 +93,10 @@ def _fit(
     train = data.loader(phase.windows, phase.sampler, pin)
     val = data.loader(phase.val_dataset, phase.val_items, pin) if phase.val_items else None
     with _only_trained_parameters(task), interruptible(), progress.bar:
-        trainer.fit(task.train(), train, val, ckpt_path=checkpoint, weights_only=True)
+        try:
+            trainer.fit(task.train(), train, val, ckpt_path=checkpoint, weights_only=True)
+        except torch.OutOfMemoryError as error:
+            raise MemoryError from error
 
 
 @contextmanager

@@ -43,13 +43,14 @@ def all_ranks(job: Job, devices: Devices) -> Iterator[None]:
         yield
         if torch.distributed.is_initialized():
             torch.distributed.barrier()
+            torch.distributed.destroy_process_group()  # NCCL needs the others alive for this.
     finally:
-        done.set()
         for child in children:
             child.kill()
             child.communicate()
         if torch.distributed.is_initialized():
             torch.distributed.destroy_process_group()
+        done.set()
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
         os.environ.update(environment)

@@ -1,0 +1,93 @@
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import nbformat
+import pytest
+from helpers import ROOT
+from nbclient import NotebookClient
+
+from hypnotorch.training import commands, networks
+from hypnotorch.training.settings import read_settings
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def documented_commands():
+    for page in PAGES:
+        for line in "".join(blocks(page, "sh")).splitlines():
+            words = shlex.split(
+                re.sub(r"^PYTHONPATH=\S+ ", "", line).replace(
+                    "python train.py", "hypnotorch train"
+                ),
+                comments=True,
+            )
+            if words[:1] == ["hypnotorch"]:
+                yield pytest.param(words[1:], id=f"{page.stem}: {' '.join(words[1:])[:60]}")
+
+
+@pytest.fixture
+def placeholders(trained, nights, monkeypatch):
+    """Make the names that stand for the reader's own files exist."""
+    for name in ("RUN", "RUNS", "logs/demo/run", "logs/seeds", "logs/tiny"):
+        shutil.copytree(trained, name)
+    for name in ("PSGS", "data/simulated"):
+        shutil.copytree(nights, name, ignore=shutil.ignore_patterns("SC40[1-4]*"))
+    shutil.copy(nights / "SC4001E0-PSG.edf", "NIGHT.edf")
+    shutil.copy(nights / "SC4001EC-Hypnogram.edf", "EXPERT.edf")
+    shutil.copytree(ROOT / "docs/examples", "docs/examples")
+
+
+@pytest.mark.parametrize("arguments", list(documented_commands()))
+def test_every_documented_command_works(cli, placeholders, monkeypatch, arguments):
+    """Training is checked up to the point where it would need the data, and the rest is run."""
+    checked = []
+
+    def check(job):
+        job.extend_import_path()
+        checked.append(networks.plan(read_settings(job.config)))
+        return 0.5
+
+    monkeypatch.setattr(commands, "train", check)
+    monkeypatch.setattr(commands, "prepare", check)
+    if any("submitit" in argument for argument in arguments):  # which would need a cluster
+        assert "timeout_min: 600" in cli(*arguments[:-1], "--cfg", "hydra").out
+        return
+    shorter = [re.sub(r"n_trials=\d+", "n_trials=2", argument) for argument in arguments]
+    result = cli(*shorter)
+    assert checked or result.out
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
+)
+def test_the_python_examples_run(placeholders, page):
+    before = set(Path().iterdir())
+    for code in blocks(page, "python"):
+        exec(code, {})
+    assert set(Path().iterdir()) > before
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+
+
+@pytest.mark.slow
+def test_the_notebook_is_stored_bare_and_runs(tmp_path):
+    notebook = nbformat.read(ROOT / "docs/walkthrough.ipynb", as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+    assert list(tmp_path.glob("logs/*/scored/*.html"))
