@@ -12,6 +12,8 @@ sweep() { hypnotorch train -m "${data[@]}" "hydra.sweep.dir=$out/$1" "${@:2}"; }
 
 if [ "$1" = models ]; then
   sweep chambon model=chambon "$both" seed=0,1,2 trainer.max_epochs=30
+  sweep chambon-as-braindecode model=chambon "$both" seed=0,1,2 trainer.max_epochs=30 \
+    model.net.batch_norm=true model.preprocessing.l_freq=0.5
   sweep usleep model=usleep "$both" trainer.max_epochs=100
   sweep deepsleepnet model=deepsleepnet "$both" trainer.max_epochs=15
   sweep sleepstager model=sleepstager "$both" trainer.max_epochs=30

@@ -63,6 +63,17 @@ LAYOUTS = {
         "Events list: N3,N2,N1,REM,Wake\nRate: 30 s\n",
         "{t:%d.%m.%Y %H:%M:%S},000; {x}",
     ),
+    "subject column": table("subject,epoch,stage", "S1,{n},{c}"),
+    "stage start time": table("Stage Start Time,Epoch Stage", "{t:%H:%M:%S},{x}"),
+    "minutes only": table("epoch,time,stage", "{n},{t:%H:%M},{x}"),
+    "daylight saving": table("time,stage", "{t:%Y-%m-%dT%H:%M:%S}+01:00,{x}").replace(
+        "00:03:30+01", "01:03:30+02"
+    ),
+    "onset and offset": "onset,offset,stage\n"
+    "0,60,W\n60,90,N1\n90,180,N2\n180,240,N3\n240,300,R\n300,360,W",
+    "epoch ranges": "start_epoch,end_epoch,stage\n1,2,W\n3,3,N1\n4,6,N2\n7,8,N3\n9,10,R\n11,12,W",
+    "visbrain": "*Duration_sec\t360\n*Datafile\tx\n"
+    "Wake\t60\nN1\t90\nN2\t180\nN3\t240\nREM\t300\nWake\t360",
     "no header": table("", "{s},30,{x}"),
     "spaces": table("", "{s}  30 Sleep stage {x}"),
     "changes only": "onset,stage\n0,W\n60,N1\n90,N2\n180,N3\n240,R\n300,W\n330,W\n".replace(
@@ -175,10 +186,13 @@ def test_an_unclear_file_names_the_option_that_settles_it(text, cause, options, 
         ("onset,duration,stage\n0,60,W\n30,30,N2", "two stages"),
         ("onset,stage\n0,W\nsoon,N1\n60,N1", "'soon', which cannot be read"),
         ("\n \n", "is empty"),
+        ("Wake,600\nN1,900\nN2,3000", "starts or ends"),
+        ("sample,stage\n6000,W\n9000,W\n12000,N1", "no usable onsets"),
+        ("Deep\nDeep\nW\nW", "unknown stage 'Deep' in epoch 1"),
         ("W\n#DIV/0!\nN1", "unknown stage '#DIV/0!' in epoch 2"),
         ("W\n" * 1_300_001, "limit of 1,300,000"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_a_faulty_file_is_refused_with_its_cause(text, cause):
     with pytest.raises(HypnotorchError, match=cause):
@@ -193,6 +207,40 @@ def test_thousands_marks_are_told_from_decimals(mark):
 
 def test_a_bare_date_among_times_is_midnight():
     assert names(read(LAYOUTS["month first"].replace(" 00:00:00", ""))) == NIGHT
+
+
+@pytest.mark.parametrize("title", ["stage_onset", "Scoring time", "offset", "Epoch start (s)"])
+def test_a_late_start_is_kept_under_any_title(title):
+    assert names(read(f"{title},stage\n60,W\n90,W\n120,R")) == ["?", "?", "W", "W", "R"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("index,epoch,stage\n0,3,W\n1,4,W\n2,5,R", "? ? W W R"),
+        ('stage\nNot staged\nW\n""\nR', "? W ? R"),
+        ("onset,stage\n0,W\n150,W\n300,N2\n330,R", "W " * 10 + "N2 R"),
+    ],
+)
+def test_no_epoch_is_lost_or_shifted(text, expected):
+    assert names(read(text)) == expected.split()
+
+
+@pytest.mark.parametrize(
+    ("title", "first", "n_rows", "epoch"),
+    [("time", 60, 38, 2), ("time", 0, 40, 0), ("Clock time", 0, 20, 20)],
+)
+def test_elapsed_times_are_told_from_clock_times(title, first, n_rows, epoch):
+    begin = datetime.datetime(2021, 3, 4, 23, 50)
+    recording = open_recording(write_edf("a.edf", {"EEG": noise(1200)}, start=begin))
+    rows = (f"00:{s // 60:02}:{s % 60:02},W" for s in range(first, first + 30 * n_rows, 30))
+    placed = place(read("\n".join([f"{title},stage", *rows])), recording, "h.txt")
+    assert names(placed) == ["?"] * epoch + ["W"] * n_rows
+
+
+def test_scored_epochs_outside_the_recording_are_reported():
+    recording = open_recording(write_edf("a.edf", {"EEG": noise(360)}, start=TIMES[4]))
+    assert "4 scored epochs lie outside" in place(read(LAYOUTS["clock"]), recording, "").notes[0]
 
 
 def test_a_partial_map_is_not_completed_by_guessing():

@@ -77,7 +77,7 @@ def test_a_run_stopped_in_the_probe_does_not_repeat_the_pretext(cli, small, monk
 def test_a_resumed_run_takes_more_passes_but_no_other_config(cli, small):
     cli("train", *small, "model=chambon", "trainer.max_epochs=1", "hydra.run.dir=run")
     assert "seed cannot be given" in cli("train", "resume=run", "seed=4", fails=True).err
-    cli("train", "resume=run", "trainer.max_epochs=2")
+    cli("train", *small, "model=chambon", "resume=run", "trainer.max_epochs=2")
     assert len(read_csv("run/history.csv")) == 2
     Path("run/checkpoints/last.ckpt").write_bytes(b"half")
     assert "last.ckpt is damaged" in cli("train", "resume=run", fails=True).err

@@ -189,6 +189,21 @@ def test_a_faulty_manifest_is_refused(rows, cause):
         source.find()
 
 
+def test_a_models_own_output_is_never_taken_for_labels(cli, trained, nights):
+    write_edf("psg/a.edf", {"C3": noise(90), "C4": noise(90, seed=1)})
+    cli("score", "psg", "--model", trained, "--out", "psg/scored", "--channels", "C3", "C4")
+    assert [night.hypnograms for night in Folder(root=Path("psg")).find()] == [()]
+
+
+def test_leading_zeros_make_no_new_subject_and_a_named_hypnogram_wins():
+    source = folder_with("a.edf", "a.txt", "b.edf", "again.txt")
+    Path("psg/manifest.csv").write_text("recording_id,subject,hypno\na,P01,again.txt\nb,p1,n/a")
+    assert [(n.subject, n.hypnograms) for n in source.find()] == [
+        ("P01", (Path("psg/again.txt"),)),
+        ("P01", ()),
+    ]
+
+
 def test_an_unreadable_file_is_named_and_the_rest_is_kept(cli, nights):
     shutil.copytree(nights, "psg")
     Path("psg/SC4011E0-PSG.edf").write_bytes(b"0       broken")

@@ -276,6 +276,7 @@ def test_evaluate_repeats_the_test_scores_and_warns_of_training_subjects(cli, sm
     assert read_json("one/metrics.json")["test"] == read_json(trained / "metrics.json")["test"]
     warning = cli("evaluate", trained / "model", *small).err
     assert all(subject in warning for subject in split["train"]) and "was trained on" in warning
+    assert "whom its model was trained on" in cli("compare", "logs").err
 
 
 def test_a_network_of_ones_own_trains_pretrains_exports_and_scores(cli, small, nights):

@@ -32,6 +32,7 @@ class Hypnogram:
     origin: float = 0.0
     start: Start | None = None
     timed: bool = True  # False for a bare list, which says nothing of when it applies
+    may_be_elapsed: bool = False  # `start` could be a time into the recording, like 00:10:00
     n_unlisted: int = 0  # epochs that the file skips, as opposed to marking them unscored
     notes: tuple[str, ...] = ()  # what was assumed in reading it
 

@@ -26,11 +26,11 @@ from hypnotorch.hypnogram import (
 )
 from hypnotorch.io import channels as matching
 from hypnotorch.io.channels import Derivation
-from hypnotorch.io.hypnograms import place, read_hypnogram, write_hypnogram
+from hypnotorch.io.hypnograms import is_prediction, place, read_hypnogram, write_hypnogram
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.mne_raw import RawRecording
 from hypnotorch.io.quality import signal_warnings
-from hypnotorch.io.recording import SCORER_MARK, Recording
+from hypnotorch.io.recording import Recording
 from hypnotorch.io.recordings import open_recording, require_epochs, stem
 from hypnotorch.io.stage_names import HypnogramOptions
 from hypnotorch.models import Network, USleep
@@ -245,15 +245,10 @@ def check_request(
 
 def _check_free(folder: Path, name: str) -> None:
     """Replace our own files only: an expert's scoring may well have one of these names."""
-    marks = {
-        ".csv": b"onset,duration,stage,confidence,p_W",
-        "-Hypnogram.edf": f" {SCORER_MARK} ".encode(),
-        ".json": b'"time_in_bed_minutes"',
-        ".html": b"<title>Sleep report",
-    }
-    for ending, mark in marks.items():
-        path = folder / (name + ending)
-        if path.is_file() and path.stat().st_size and mark not in first_bytes(path, 512):
+    for path in (folder / f"{name}.csv", folder / f"{name}-Hypnogram.edf", folder / f"{name}.json"):
+        if not path.is_file() or not path.stat().st_size or is_prediction(path):
+            continue
+        if b'"time_in_bed_minutes"' not in first_bytes(path, 256):
             raise HypnotorchError(
                 f"{path} exists and was not written by hypnotorch, so it is left alone. "
                 "Choose another --out folder."

@@ -103,8 +103,19 @@ def prepare_night(
             f"{recording.name} is flat throughout on {listing(names)}. Choose other channels."
         )
     return PreparedNight(
-        night.name, night.subject, stored, recording.simulated, recording.fingerprint(), notes
+        night.name,
+        night.subject,
+        stored,
+        recording.simulated,
+        recording.fingerprint(_first_eeg(recording, found[0])),
+        notes,
     )
+
+
+def _first_eeg(recording: Recording, fallback: channels.Derivation) -> int:
+    """Return a channel that stands for the night, the same whichever a model reads."""
+    kinds = [channels.channel_kind(channel) for channel in recording.channels]
+    return kinds.index("eeg") if "eeg" in kinds else fallback.terms[0][0]
 
 
 def for_each(
@@ -133,7 +144,7 @@ def log_notes(nights: Sequence[PreparedNight]) -> None:
     """Say each thing once, however many nights it holds for."""
     names = defaultdict(list)
     for night in nights:
-        for note in night.notes:
+        for note in dict.fromkeys(night.notes):
             names[note].append(night.name)
     for note, affected in names.items():
         log.info(

@@ -11,13 +11,14 @@ from pathlib import Path
 from hypnotorch.data.manifest import read_manifest
 from hypnotorch.data.source import Night, Source, sleep_edf_subject
 from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.io.hypnograms import is_prediction
 from hypnotorch.io.recordings import EDF_SUFFIXES, is_recording, open_recording, stem, walk
 
 log = logging.getLogger(__name__)
 
 _HYPNOGRAM_SUFFIXES = (*EDF_SUFFIXES, ".xml", ".txt", ".csv", ".tsv", ".xlsx", ".json", ".hyp")
 _ENDINGS = re.compile(
-    r"(?:[-_. ]+(?:psg|eeg|raw|edf|rec|hypno(?:gram)?|hyp"
+    r"(?:[-_. ]+(?:(?<!acq-)psg|eeg|raw|edf|rec|hypno(?:gram)?|hyp"
     r"|(?:sleep[-_ ]?)?(?:scoring|stages?|profile)|staging|scores?|labels?"
     r"|annotations?|annot|events|nsrr|profusion|30s))+$",
     re.IGNORECASE,
@@ -36,6 +37,9 @@ class Folder(Source):
                 f"{cause}. Give the one with your recordings as data.root=FOLDER."
             )
         files = walk(self.root)
+        if (self.root / "dataset_description.json").exists():  # BIDS keeps copies in these.
+            copies = ("derivatives", "sourcedata")
+            files = [path for path in files if path.relative_to(self.root).parts[0] not in copies]
         recordings = [path for path in files if is_recording(path)]
         if not recordings:
             raise HypnotorchError(
@@ -74,7 +78,7 @@ def _pair(recordings: list[Path], others: list[Path]) -> dict[Path, tuple[Path, 
     candidates = defaultdict(list)
     for path in others:
         sidecar = path.suffix == ".json" and not path.read_bytes()[:16].count(b"[")
-        if path.suffix.lower() in _HYPNOGRAM_SUFFIXES and not sidecar:
+        if path.suffix.lower() in _HYPNOGRAM_SUFFIXES and not sidecar and not is_prediction(path):
             candidates[_pairing_key(path)].append(path)
     uses = Counter(map(_pairing_key, recordings))
     paired = {}
@@ -82,6 +86,12 @@ def _pair(recordings: list[Path], others: list[Path]) -> dict[Path, tuple[Path, 
         key = _pairing_key(recording)
         beside = [path for path in candidates[key] if path.parent == recording.parent]
         paired[recording] = tuple(beside or (candidates[key] if uses[key] == 1 else ()))
+    apart = [(r, found[0]) for r, found in paired.items() if found and found[0].parent != r.parent]
+    if apart:
+        log.info(
+            f"{counted(len(apart), 'recording')} paired across folders, "
+            f"like {apart[0][0]} with {apart[0][1]}."
+        )
     return paired
 
 

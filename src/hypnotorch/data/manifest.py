@@ -1,18 +1,25 @@
 """The table that says which subject each recording belongs to."""
 
+import logging
 import re
 from pathlib import Path
 from typing import NamedTuple
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.io.stage_names import integer_code
 from hypnotorch.io.tables import plain, read_sheets
 
+log = logging.getLogger(__name__)
+
 _TITLES = {
-    "recording": r"(recording|psg|edf|file|night)?( ?(file ?name|file|name|path))?",
+    "recording": r"(recording|psg|edf|file|night)?( ?(file ?name|file|name|path))?"
+    r"|(recording|file) ?id",
     "subject": r"(subject|participant|patient|person|subj|sub)( ?(id|no|number|code))?",
-    "hypnogram": r"(hypnogram|scoring|annotations?|stages)( ?(file ?name|file|name|path))?",
+    "hypnogram": r"(hypno.*|(sleep ?)?(scoring|annotations?|stages?|staging|labels?|events))"
+    r"( ?(file ?name|file|name|path))?",
 }
+
+
+_MISSING = ("", "n a", "na", "nan", "null")
 
 
 class Entry(NamedTuple):
@@ -29,6 +36,13 @@ def read_manifest(path: Path) -> list[Entry]:
                 if repeated := [title for title, found in columns.items() if len(found) > 1]:
                     raise HypnotorchError(f"{path} has several {repeated[0]} columns. Keep one.")
                 body = [row for row in rows[position + 1 :] if row != header]
+                used = {index for found in columns.values() for index in found}
+                for index, cell in enumerate(body[0] if body else []):
+                    if index not in used and re.search(r"\.(edf|xml|txt|[ct]sv|xlsx|json)$", cell):
+                        log.warning(
+                            f"{path}: the column with '{cell}' is ignored. "
+                            "If it names hypnograms, call it 'hypnogram'."
+                        )
                 return _entries(path, body, columns)
     raise HypnotorchError(
         f"{path} has no header with the columns 'recording' and 'subject'. Add one; "
@@ -48,19 +62,19 @@ def _columns(header: list[str]) -> dict[str, list[int]]:
 
 def _entries(path: Path, rows: list[list[str]], columns: dict[str, list[int]]) -> list[Entry]:
     entries = []
-    spellings: dict[int | str, str] = {}
+    spellings: dict[str, str] = {}
     for row in rows:
         recording, subject, hypnogram = (
             row[found[0]] if found and found[0] < len(row) else "" for found in columns.values()
         )
-        if not recording or plain(subject) in ("", "n a", "na", "nan", "null"):
+        if not recording or plain(subject) in _MISSING:
             raise HypnotorchError(
                 f"{path} has a row without a recording or a subject: {', '.join(row)}. "
                 "Fill it in or remove it."
             )
-        # "S1" and "s1", or 7 and 07, are one person: telling them apart would leak.
-        code = integer_code(subject)
-        key = " ".join(subject.casefold().split()) if code is None else code
+        # "S1" and "s1", or "P1" and "P01", are one person: telling them apart would leak.
+        key = re.sub(r"(?<!\d)0+(?=\d)|\.0+$", "", " ".join(subject.casefold().split()))
+        hypnogram = "" if plain(hypnogram) in _MISSING else hypnogram
         subject = spellings.setdefault(key, subject)
         entries.append(Entry(recording.replace("\\", "/"), subject, hypnogram.replace("\\", "/")))
     if not entries:

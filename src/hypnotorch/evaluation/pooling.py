@@ -137,6 +137,10 @@ def _estimate(value: float, resampled: NDArray[np.float64], n_subjects: int) -> 
 def compare(runs: list[Run]) -> Comparison:
     problems, alike = [], defaultdict(list)
     for run in runs:
+        if seen := (run.metrics or {}).get("seen_in_training"):
+            problems.append(
+                f"{run.folder} tests on {listing(seen)}, whom its model was trained on."
+            )
         if run.metrics and run.metrics["test"]:
             alike[json.dumps(_settings(run), sort_keys=True)].append(run)
         else:
@@ -174,6 +178,7 @@ def compare(runs: list[Run]) -> Comparison:
 
 def _settings(run: Run) -> dict[str, Any]:
     flat = flatten(run.config)
+    flat["validation"] = flat["data.split.val"] not in ([], 0)
     if encoder := run.record.get("encoder"):
         flat["encoder"] = encoder
         if flat["ssl.name"] == "linear_probe":  # The encoder decides, not the `model` group.

@@ -37,7 +37,7 @@ def electrodes(label: str) -> tuple[str, ...]:
 def kind_of(label: str) -> str:
     """Return "eeg", "eog" or "other", as far as the label tells."""
     text, parts = label.casefold(), electrodes(label)
-    if not parts or re.search(r"\bimp|ohm|emg|ecg|ekg", text):
+    if not parts or re.search(r"\bimp|ohm|emg|ecg|ekg|chin|leg", text):
         return "other"
     if "eog" in text or parts[0] in ("e1", "e2"):
         return "eog"
@@ -56,9 +56,9 @@ def labels_of_kind(recording: Recording, kind: str) -> list[str]:
         if channel_kind(channel) == kind
     ]
 
-    def rank(label: str) -> tuple[bool, bool]:
+    def rank(label: str) -> tuple[bool, ...]:
         parts = electrodes(label)
-        return len(parts) != 2, parts[:1] not in (("c4",), ("c3",))
+        return parts[:1] in (("m1",), ("m2",)), len(parts) != 2, parts[:1] not in (("c4",), ("c3",))
 
     return sorted(labels, key=rank)
 
@@ -104,6 +104,11 @@ def find(recording: Recording, name: str, option: str) -> Derivation | None:
         for other, sign in (((wanted[1], *own[1:]), -1), ((*own[1:], wanted[1]), 1)):
             if other in parts:
                 second = parts.index(other)
+                if parts.count(own) > 1 or parts.count(other) > 1:
+                    raise HypnotorchError(
+                        f"{recording.name} repeats a label that '{name}' would be derived from. "
+                        f"Choose among {listing(labels, most=20)} with {option}."
+                    )
                 label = f"{labels[plus]} {'minus' if sign < 0 else 'plus'} {labels[second]}"
                 return Derivation(label, kind, ((plus, 1), (second, sign)), derived=True)
     return None

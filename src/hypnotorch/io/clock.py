@@ -11,7 +11,7 @@ _STAMP = re.compile(
     rf"(?:(?P<date>{_DATE}|[a-z]{{3,9}}\.? \d{{1,2}},? \d{{4}}),?[ t]+)?"
     r"(?P<hour>\d{1,3})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r"|\.(?P<dotted>\d\d)\.(?P<rest>\d\d(?:[.,]\d{1,6})?))"
-    r"\s*(?P<half>[ap])?(?:\.?m\.?)?\s*(?:z|utc|[+-]\d\d:?\d\d)?",
+    r"\s*(?P<half>[ap])?(?:\.?m\.?)?\s*(?:z|utc|(?P<zone>[+-]\d\d:?\d\d))?",
     re.IGNORECASE,
 )
 
@@ -26,6 +26,11 @@ def time_of_day(text: str) -> float | None:
     if match["half"]:
         hour = hour % 12 + 12 * (match["half"].lower() == "p")
     return hour * 3600 + minute * 60 + second if minute < 60 and second < 61 else None
+
+
+def _zone(stamp: str) -> int:
+    zone = match["zone"] if (match := _STAMP.fullmatch(stamp)) else None
+    return int(zone[0] + "1") * (int(zone[1:3]) * 3600 + int(zone[-2:]) * 60) if zone else 0
 
 
 def with_midnight(text: str) -> str:
@@ -56,6 +61,8 @@ def to_onsets(stamps: Sequence[str], dates: Sequence[str] | None) -> tuple[list[
     dates, a time is taken to lie within twelve hours of the row before it.
     """
     times = [time_of_day(stamp) or 0.0 for stamp in stamps]
+    zones = [_zone(stamp) for stamp in stamps]  # The clocks may go forward during the night.
+    times = [time - zone + zones[0] for time, zone in zip(times, zones, strict=True)]
     inline = [(match["date"] or "") if (match := _STAMP.fullmatch(s)) else "" for s in stamps]
     texts = inline if all(inline) or not dates else dates
     readings = [found for order in ("ymd", "dmy", "mdy") if (found := _dates(texts, order))]

@@ -262,7 +262,8 @@ class EdfRecording(Recording):
 
     def _read_start(self, date_text: str, time_text: str) -> Start | None:
         try:
-            time = datetime.time(*map(int, re.findall(r"\d+", time_text)[:3]))  # type: ignore[arg-type]
+            hour, minute, second = map(int, re.findall(r"\d+", time_text))
+            time = datetime.time(hour, minute, second)
         except ValueError:
             self.notes.append(
                 f"The start time {time_text!r} is invalid, so clock times are unknown."

@@ -21,6 +21,7 @@ from hypnotorch.hypnogram import (
     stage_name,
 )
 from hypnotorch.io import tables
+from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recording import SCORER_MARK, Recording
 from hypnotorch.io.recordings import has_recording_format, open_recording
 from hypnotorch.io.stage_events import from_events, from_list
@@ -98,7 +99,14 @@ def place(
                 f"{options.flag('epoch_seconds')}, or where it begins with "
                 f"{options.flag('offset', '0')} (seconds into the recording)."
             )
-        if inside.any() and not 2 / 3 < seconds / recording.span < 3 / 2:
+        outside = int((hypnogram.stages != UNSCORED).sum() - (stages != UNSCORED).sum())
+        if outside > 2:
+            notes.append(
+                f"{lengths}: {outside:,} scored epochs lie outside the recording, and are left "
+                f"out. The stages are taken to begin {offset:,.0f} s after it does; if that is "
+                f"wrong, use {options.flag('offset')}."
+            )
+        elif inside.any() and not 2 / 3 < seconds / recording.span < 3 / 2:
             notes.append(
                 f"{lengths}; the part that they share is used. "
                 f"If it begins elsewhere, use {options.flag('offset')}."
@@ -127,6 +135,9 @@ def _offset(
     if own is None:
         return 0.0, []
     if other is None:
+        fits = own.seconds + len(hypnogram.stages) * EPOCH_SECONDS <= recording.span + EPOCH_SECONDS
+        if hypnogram.may_be_elapsed and fits:
+            return own.seconds, []
         return 0.0, [
             "The recording has no start time, so the hypnogram is taken to begin with it. "
             f"If it does not, use {options.flag('offset')}."
@@ -140,7 +151,24 @@ def _offset(
         end = begin + len(hypnogram.stages) * EPOCH_SECONDS
         return round(min(end, recording.span) - max(begin, 0)), -abs(candidate)
 
-    return max((offset + days * DAY_SECONDS for days in (-1, 0, 1)), key=overlap), []
+    offset = max((offset + days * DAY_SECONDS for days in (-1, 0, 1)), key=overlap)
+    by_clock, elapsed = overlap(offset)[0], overlap(own.seconds)[0]
+    if not hypnogram.may_be_elapsed or offset == own.seconds or elapsed < max(by_clock, 1):
+        return offset, []
+    # Where both readings fit, a table that begins at 00:00:00 most likely counts from the start.
+    as_clock = elapsed == by_clock and own.seconds > 0
+    reading = "clock times" if as_clock else "times into the recording"
+    note = f"The hypnogram's times are taken as {reading}. If not, use {options.flag('offset')}."
+    return offset if as_clock else own.seconds, [note]
+
+
+def is_prediction(path: Path) -> bool:
+    """Whether `score` wrote this file, whose stages must never pass for an expert's."""
+    head = first_bytes(path, 256) if path.is_file() and path.stat().st_size else b""
+    return (
+        head.startswith(b"onset,duration,stage,confidence,p_W")
+        or f" {SCORER_MARK} ".encode() in head[88:168]
+    )
 
 
 def write_hypnogram(

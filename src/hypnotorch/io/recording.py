@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import Start
 
 Signal = NDArray[np.float32]
@@ -89,10 +90,13 @@ class Recording(ABC):
         ends = [(a.onset + a.duration, b.onset) for a, b in pairwise(self.segments)]
         return [(round(end, 6), round(resumed - end, 6)) for end, resumed in ends if resumed > end]
 
-    def fingerprint(self) -> str | None:
+    def fingerprint(self, channel: int) -> str | None:
         """Return a digest of some samples, which recognises a night under another name."""
-        n_samples = int(self.seconds * self.channels[0].sfreq)
-        excerpt = self.read(0, n_samples // 2, min(n_samples // 2 + 10_000, n_samples))
+        n_samples = int(self.seconds * self.channels[channel].sfreq)
+        try:
+            excerpt = self.read(channel, n_samples // 2, min(n_samples // 2 + 10_000, n_samples))
+        except HypnotorchError:  # A damaged channel that no model reads stops nothing.
+            return None
         if len(np.unique(excerpt)) < 20:  # too plain to tell nights apart
             return None
         return hashlib.sha256(excerpt.tobytes()).hexdigest()[:16]

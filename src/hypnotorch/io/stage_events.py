@@ -81,6 +81,17 @@ def from_events(
     _check_epoch_length(staged, durations, name, options)
     values = np.array([stages[event.text] for event in staged])
     grid = _to_grid(onsets, durations, values, name, regrid=options.epoch_seconds is not None)
+    if not len(grid.stages):
+        raise HypnotorchError(
+            f"{name} covers less than one epoch. Check that its times are in seconds."
+        )
+    if (
+        not _repeats(staged)
+        and not staged[-1].duration
+        and len(staged) > 1
+        and np.median(durations) > EPOCH_SECONDS
+    ):
+        notes.append("The file does not say when its last stage ends, so that gets one epoch.")
     _check_holes(grid, suspects, name, options)
     return replace(grid, start=start, notes=(*notes, *grid.notes))
 
@@ -118,7 +129,7 @@ def _could_be_stage(event: Event, phase: float, options: HypnogramOptions) -> bo
 
 def _repeats(staged: Sequence[Event]) -> bool:
     """Whether there is a row for each epoch, rather than one for each change of stage."""
-    same = sum(a.text == b.text for a, b in pairwise(staged))
+    same = sum(a.text == b.text and b.onset - a.onset < 121 for a, b in pairwise(staged))
     return same > 0.1 * len(staged)
 
 

@@ -15,7 +15,8 @@ _NAMES = {
     N2: "n2 s2 nrem2 nonrem2",
     N3: "n3 s3 nrem3 nonrem3 n4 s4 nrem4 nonrem4 sws n34 s34",
     R: "r rem rapideyemovement paradoxal",
-    UNSCORED: "? u un uns unscored unknown undefined notscored nostage unstaged unscorable "
+    UNSCORED: "? u un uns unscored unknown undefined notscored nostage unstaged "
+    "unscorable notstaged noscore "
     "m mt mvt movement movementtime a art artifact artefact artefakt na nan none null nonscore",
 }
 _STAGE_BY_NAME = {name: stage for stage, names in _NAMES.items() for name in names.split()}
@@ -81,8 +82,9 @@ def named_stage(text: str) -> int | None:
         return None
     words = _words(text)
     core = _DECORATION.sub("", re.sub(r"sleep$", "", words)).replace(" ", "")
-    if core in _STAGE_BY_NAME:
-        return _STAGE_BY_NAME[core]
+    for name in (words.replace(" ", ""), core):
+        if name in _STAGE_BY_NAME:
+            return _STAGE_BY_NAME[name]
     return _NUMBERED.get(core) if re.search("stad|stage|sleep", words) else None
 
 

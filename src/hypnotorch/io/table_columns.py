@@ -1,8 +1,10 @@
 """Finding the header of a hypnogram table, and what each column holds."""
 
 import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, pairwise
 
 from hypnotorch.errors import HypnotorchError, listing
@@ -20,29 +22,48 @@ from hypnotorch.io.tables import Row, number, plain
 
 # The first pattern that a title matches gives its role.
 _ROLES = {
-    "sample": r"sample|offset",
+    "sample": r"sample",
     "duration": r"durat|duree|dauer|duracion|length|\bdur\b",
-    "end": r"\b(?:end|stop|fin|ende|endzeit|endtime|to)\b",
-    "stage": r"stag|stad|hypno|scor|phase|\bstate\b",
+    "end": r"\b(?:end|stop|last|fin|ende|endzeit|endtime|to)\b",
+    "epoch": r"epo[cq]",
     "time": r"onset|start|begin|debut|time|clock|heure|zeit|hora|elapsed|\bsec(?:ond)?s?\b|^from$",
-    "epoch": r"epo[cq]|^(?:#|no|nr|n|index|page)$",
+    "offset": r"offset",
     "date": r"date|datum|fecha|\bday\b",
+    "stage": r"stag|stad|hypno|scor|phase|\bstate\b",
+    "index": r"^(?:#|no|nr|n|index|page)$",
     "event": r"event|evenement|ereignis|annot|descr|label|trial type|value|code|class|sleep",
 }
 
 
-@dataclass
+@dataclass(eq=False)
 class Column:
     title: str
     cells: list[str]
 
-    @property
+    @cached_property
     def role(self) -> str | None:
-        return _role(self.title)
+        """The title's role, where the cells settle titles like "Epoch stage" or "Epoch start"."""
+        role, words = _role(self.title), plain(self.title)
+        if role in ("epoch", "time") and re.search(_ROLES["stage"], words):
+            return role if self.rises() or self.mostly(time_of_day) else "stage"
+        return "time" if role == "epoch" and self.is_in_seconds else role
+
+    @property
+    def is_in_seconds(self) -> bool:
+        """Whether a column that speaks of epochs holds their times, and not their numbers."""
+        values = [value for cell in self.cells if (value := number(cell)) is not None]
+        named = re.search(r"time|onset|\b(?:s|sec|seconds|ms|min)\b", plain(self.title))
+        return bool(named) or (len(values) > 2 and all((v - values[0]) % 30 == 0 for v in values))
 
     def mostly(self, parse: Callable[[str], object]) -> bool:
         filled = [cell for cell in self.cells[:2000] if cell]
         return 2 * sum(parse(cell) is not None for cell in filled) > len(filled)
+
+    def rises(self, by: float | None = None) -> bool:
+        """Whether its numbers mostly rise from row to row, by any amount or by a given one."""
+        values = [value for cell in self.cells[:2000] if (value := number(cell)) is not None]
+        rises = [b > a if by is None else b - a == by for a, b in pairwise(values)]
+        return bool(rises) and sum(rises) >= 0.8 * len(rises)
 
 
 def _role(title: str) -> str | None:
@@ -64,11 +85,18 @@ def split_columns(rows: list[Row]) -> tuple[list[Column], list[str]]:
     wide = 2 * sum(sum(map(bool, row)) > 1 for row in tail) > len(tail)
     header, first = _find_header(rows) if wide else ([], 0)
     if not header:
-        first = next((i for i, row in enumerate(rows) if _is_record(row, wide)), 0)
+        uses = Counter(map(tuple, rows))  # A line of a list that comes again is no title.
+        records = (
+            i
+            for i, row in enumerate(rows)
+            if _is_record(row, wide)
+            or (not wide and uses[tuple(row)] > 1 and _role(row[0]) != "stage")
+        )
+        first = next(records, 0)
         if first and (sum(map(bool, rows[first - 1])) > 1) == wide:
             header = rows[first - 1] if len(rows[first - 1]) == len(rows[first]) else []
     notes = []
-    if first and not wide and _role(" ".join(rows[first - 1])) is None:
+    if first and not wide and (first > 1 or _role(" ".join(rows[0])) is None):
         notes.append(f"The first epoch is taken to follow {first} title line(s).")
     body = [
         row
@@ -125,19 +153,22 @@ def stage_column(columns: list[Column], name: str, options: HypnogramOptions) ->
         )
     if len(columns) == 1:
         return columns[0]
-    stages = {id(c): translate(c.cells, name, options, codes=False)[0] for c in columns}
+    stages = {c: translate(c.cells, name, options, codes=False)[0] for c in columns}
     numeric = [column for column in columns if column.mostly(integer_code)]
     named = [
         column
         for column in columns
-        if column not in numeric and set(stages[id(column)].values()) - {UNSCORED}
+        if column not in numeric and set(stages[column].values()) - {UNSCORED}
     ]
-    named = [column for column in named if column.role in ("stage", "event")] or named
     coded = [column for column in numeric if column.role == "stage"]
-    if not named and not coded:
-        coded = [column for column in numeric if column.role == "event"] or [
-            column for column in numeric if column.role is None and _few_codes(column)
-        ]
+    if titled := [column for column in named if column.role in ("stage", "event")]:
+        named = titled
+    else:  # A subject S1 or a night N2 in every row is no stage.
+        varied = [column for column in named if len(set(column.cells)) > 1]
+        coded = coded or [column for column in numeric if column.role == "event"]
+        if not coded and not varied:
+            coded = [column for column in numeric if column.role is None and _few_codes(column)]
+        named = varied if varied or coded else named
     # Codes that merely restate a column of names are no second opinion.
     coded = [c for c in coded if not any(_restates(c, other) for other in named)]
     candidates = named + coded
@@ -151,7 +182,7 @@ def stage_column(columns: list[Column], name: str, options: HypnogramOptions) ->
         )
 
     def disagree(a: Column, b: Column) -> bool:
-        pairs = zip(map(stages[id(a)].get, a.cells), map(stages[id(b)].get, b.cells), strict=True)
+        pairs = zip(map(stages[a].get, a.cells), map(stages[b].get, b.cells), strict=True)
         return any(x is not None and y is not None and x != y for x, y in pairs)
 
     if len(candidates) > 1 and (coded or any(disagree(a, b) for a, b in combinations(named, 2))):
@@ -163,7 +194,7 @@ def stage_column(columns: list[Column], name: str, options: HypnogramOptions) ->
 
     # RemLogic repeats the stage beside every event, so take the column that tells them apart.
     def preference(column: Column) -> tuple[int, int]:
-        events = sum(cell not in stages[id(column)] for cell in column.cells if cell)
+        events = sum(cell not in stages[column] for cell in column.cells if cell)
         return events * (column.role == "event"), sum(map(bool, column.cells))
 
     return max(candidates, key=preference)
@@ -171,16 +202,9 @@ def stage_column(columns: list[Column], name: str, options: HypnogramOptions) ->
 
 def _few_codes(column: Column) -> bool:
     codes = [code for cell in column.cells if (code := integer_code(cell)) is not None]
-    return max(map(abs, codes)) < 20 and not is_counting(column)
+    return max(map(abs, codes)) < 20 and not column.rises(by=1)
 
 
 def _restates(codes: Column, names: Column) -> bool:
     pairs = set(zip(codes.cells, names.cells, strict=True))
-    return len(pairs) == len(set(codes.cells))
-
-
-def is_counting(column: Column, step: float | None = 1) -> bool:
-    """Whether the numbers in `column` mostly rise by `step`, or just rise if that is None."""
-    values = [value for cell in column.cells if (value := number(cell)) is not None]
-    rises = [b > a if step is None else b - a == step for a, b in pairwise(values)]
-    return bool(rises) and sum(rises) >= 0.8 * len(rises)
+    return len(pairs) == len(set(codes.cells)) == len(set(names.cells))

@@ -109,6 +109,7 @@ def _text_rows(text: str, path: Path) -> list[Row]:
         raise _too_large(path)
     lines = [line for line in re.split(r"\r\n|\r|\n", text) if line.strip()]
     lines = [line for line in lines if not _COMMENT.match(line)] or lines
+    lines = ["?" if line.strip() == '""' else line for line in lines]  # pandas' missing value
     sample = lines[-200:]
     for separator in "\t;,|":
         if 2 * sum(separator in line for line in sample) > len(sample):

@@ -3,7 +3,7 @@
 import logging
 
 from hypnotorch.data.datamodule import SleepDataModule
-from hypnotorch.errors import listing
+from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import UNSCORED
 from hypnotorch.models import Network, ProbedEncoder
 from hypnotorch.models.storage import Provenance
@@ -79,6 +79,10 @@ def evaluate(job: Job, model: str) -> None:
     settings, devices = _check(job)
     if devices.rank > 0:
         return
+    if any(override.lstrip("+").startswith("data.split") for override in job.overrides):
+        raise HypnotorchError(
+            "evaluate tests every subject, with no split. Choose with data.subjects."
+        )
     network = networks.load_model(model, settings).to(devices.first)
     pipeline = network.staging_pipeline()
     trained_on = pipeline.trained_on
@@ -98,6 +102,7 @@ def evaluate(job: Job, model: str) -> None:
     # The record describes the model that is tested, not the default of the `model` group.
     name = trained_on.recipe if trained_on else type(network).__name__
     job.config.update(model={"name": f"{name} (evaluated)", "source": model}, ssl={"name": "none"})
+    job.config["data"]["split"]["folds"] = None
     record = write_record(job, data.split, simulated=results.metrics["simulated"], evaluated=model)
     with tracking(settings.run.logger, job.folder, record, data.split) as tracker:
         score_network(results, network, data)

@@ -12,7 +12,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from hypnotorch.data.splits import Split
 from hypnotorch.errors import HypnotorchError, listing
@@ -45,7 +45,7 @@ def resumed(job: Job) -> Job:
     record = read_run(folder).record
     if "evaluated" in record:
         raise HypnotorchError(f"{folder} holds an evaluation, which has nothing to resume.")
-    config, asked = OmegaConf.create(record["config"]), OmegaConf.create(job.config)
+    config, asked = OmegaConf.create(record["config"]), _with_absolute_paths(job.config)
     for key in (override.lstrip("+~").partition("=")[0] for override in job.overrides):
         if key == "trainer":  # Other devices, and the run's own limits.
             config.trainer.merge_with({k: v for k, v in asked.trainer.items() if v is not None})
@@ -85,11 +85,7 @@ def write_record(job: Job, split: Split, **extra: Any) -> dict[str, Any]:
                 f"The subjects are no longer those in {job.folder / SPLIT}. "
                 "Restore the recordings, or start a new run."
             )
-    config = OmegaConf.create(job.config)
-    for key in _PATH_KEYS:  # so that it can be resumed from another directory
-        value = OmegaConf.select(config, key)
-        if value is not None and (path := Path(str(value)).expanduser()).exists():
-            OmegaConf.update(config, key, str(path.resolve()))
+    config = _with_absolute_paths(job.config)
     record = {
         "format_version": FORMAT_VERSION,
         "id": job.id,
@@ -106,11 +102,23 @@ def write_record(job: Job, split: Split, **extra: Any) -> dict[str, Any]:
     }
     if job.resuming:
         record = read_run(job.folder).record
+        for scratch in job.folder.glob("checkpoints/.*.part"):  # left by a kill
+            scratch.unlink(missing_ok=True)
     record["config"] = OmegaConf.to_container(config)
     write_json(job.folder / SPLIT, split._asdict())
     write_text(job.folder / "config.yaml", OmegaConf.to_yaml(config))
     write_json(job.folder / RECORD, record)
     return record
+
+
+def _with_absolute_paths(plain: dict[str, Any]) -> DictConfig:
+    """Let a run be resumed from another directory."""
+    config = OmegaConf.create(plain)
+    for key in _PATH_KEYS:
+        value = OmegaConf.select(config, key)
+        if value is not None and (path := Path(str(value)).expanduser()).exists():
+            OmegaConf.update(config, key, str(path.resolve()))
+    return config
 
 
 def _git_commit() -> str | None:
