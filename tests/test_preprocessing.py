@@ -84,6 +84,17 @@ def test_a_flat_epoch_is_zero_and_not_nan(normalize):
     assert np.isfinite(result.windows).all() and not result.windows[1].any()
 
 
+@pytest.mark.parametrize(
+    "resample", [lambda x: signal.resample_poly(x, 2, 1), lambda x: signal.resample(x, 2 * len(x))]
+)
+def test_flat_epochs_stay_flat_in_a_resampled_copy(real, resample):
+    path = real / "nights/ucddb022-PSG.edf"
+    raw = open_recording(path).read(0, 0, 787 * 3840).astype(float)
+    copy = write_edf("a.bdf", {"EEG": resample(raw) / 1000}, 256, "mV", record=30)
+    assert prepare(path).flat.sum() == 65
+    np.testing.assert_array_equal(prepare(copy).flat, prepare(path).flat)
+
+
 def test_ica_lowers_the_eye_leak_and_keeps_slow_waves_and_the_eog():
     night = simulate_night(240, seed=0, subject=0, night=1)
     path = write_edf(

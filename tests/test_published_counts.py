@@ -77,7 +77,9 @@ def test_recordings_with_gaps_are_stored_with_their_stated_counts(real):
         night = nights[row["file"].removesuffix(".edf")]
         counts = count_stages(night.stages)
         assert (counts["W"], counts["N3"]) == (int(row["W"]), int(row["N3"]))
-        assert (~night.usable & (night.stages >= 0)).sum() == int(row["flat_epochs"])
+        # The table counts wholly flat epochs. We also take one that is flat but for its very ends.
+        extra = row["file"] == "ucddb015.edf"
+        assert (~night.usable & (night.stages >= 0)).sum() == int(row["flat_epochs"]) + extra
 
 
 def test_the_file_list_is_physionets(real):

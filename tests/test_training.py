@@ -64,21 +64,31 @@ def test_every_exported_model_gives_its_runs_predictions(cli, small, nights, mod
 @pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_learns_simulated_subjects_far_above_chance(cli, model):
+    rate = "model.train.optimizer.lr"
     brisk = {
-        "sleepstager": ["model.train.optimizer.lr=1e-3"],
-        "deepsleepnet": ["model.pretrain.optimizer.lr=3e-3", "model.train.optimizer.lr=3e-3"],
-        "usleep": ["model.train.optimizer.lr=1e-2"],
+        "sleepstager": [f"{rate}=1e-3"],
+        "deepsleepnet": [
+            "model.pretrain.optimizer.lr=3e-3",
+            f"{rate}=3e-3",
+            "trainer.max_epochs=10",
+        ],
+        "usleep": [
+            f"{rate}=1e-2",
+            "model.net.depth=4",
+            "model.preprocessing.sfreq=32",
+            "data.batch_size=2",
+            "trainer.max_epochs=18",
+        ],
     }
-    cohort = ["data=simulated", "data.n_subjects=8", "data.hours=1", "data.batch_size=8"]
-    cli(
-        "train",
-        *cohort,
-        f"model={model}",
-        *NARROW.get(model, []),
-        *brisk.get(model, []),
-        "trainer.max_epochs=12",
-        "hydra.run.dir=run",
-    )
+    shared = [
+        "data=simulated",
+        "data.n_subjects=8",
+        "data.hours=1",
+        "data.batch_size=8",
+        "trainer.max_epochs=5",
+    ]
+    own = [f"model={model}", *NARROW.get(model, []), *brisk.get(model, [])]
+    cli("train", *shared, *own, "hydra.run.dir=run")
     assert read_json("run/metrics.json")["test"]["kappa"] > 0.45
 
 

@@ -20,6 +20,8 @@ Mask = NDArray[np.bool_]
 
 _ICA_BAND = (1.0, 40.0)
 _ICA_SAMPLES = 200_000  # plenty for a handful of components
+_FLAT_SHARE = 0.005  # of the median range: under 1 µV in ordinary EEG
+_FLAT_MARGIN = 2.0  # seconds at each end of an epoch, into which its neighbours may ring
 _MIN_SFREQ = 20.0  # slower channels cannot hold sleep EEG
 
 
@@ -134,7 +136,7 @@ class _GridReader:
                 values, spread[part] = self._read_piece(channel, segment, self.onsets[part], band)
                 (np.add if sign > 0 else np.subtract)(total[part], values, out=total[part])
             live = spread[spread > 0]
-            flat &= ~(spread > 1e-3 * (np.median(live) if len(live) else 0))
+            flat &= ~(spread > _FLAT_SHARE * (np.median(live) if len(live) else 0))
         if len(derivation.terms) > 1:
             flat |= ~total.any(axis=1)
         return total, flat
@@ -160,11 +162,9 @@ class _GridReader:
         stored = round(segment.stored_at * info.sfreq)
         signal = self.recording.read(channel, stored + first, stored + stop)
 
-        edges = (
-            np.rint(np.append(since, since[-1] + EPOCH_SECONDS) * info.sfreq).astype(int) - first
-        )
-        body, starts = signal[: edges[-1]], np.maximum(edges[:-1], 0)
-        spread = np.maximum.reduceat(body, starts) - np.minimum.reduceat(body, starts)
+        inner = since[:, None] + [_FLAT_MARGIN, EPOCH_SECONDS - _FLAT_MARGIN]
+        edges = np.rint(inner.ravel() * info.sfreq).astype(int) - first
+        spread = (np.maximum.reduceat(signal, edges) - np.minimum.reduceat(signal, edges))[::2]
         if not np.isfinite(signal.sum(dtype=np.float64)):
             spread[~np.isfinite(spread)] = 0
             signal = np.nan_to_num(signal, posinf=0, neginf=0)
