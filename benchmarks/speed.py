@@ -189,7 +189,7 @@ def network_cases() -> Iterator[Case]:
         plainly(training(plain, x[:64], False)),
         5,
     )
-    yield "sleepstager, inference", 6, inference(ours, x), plainly(inference(plain, x)), 5
+    yield "sleepstager, inference", 6, inference(ours, x), plainly(inference(plain, x)), 3
 
     x = torch.randn(256, 2, 3000)
     for name, cls, batch in (

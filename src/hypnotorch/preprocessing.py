@@ -18,6 +18,7 @@ from hypnotorch.io.recording import Recording, Segment, Signal
 Band = tuple[float | None, float | None]
 Mask = NDArray[np.bool_]
 
+_BLOCK = 96
 _ICA_BAND = (1.0, 40.0)
 _ICA_SAMPLES = 200_000  # plenty for a handful of components
 _FLAT_SHARE = 0.005  # of the median range: under 1 µV in ordinary EEG
@@ -201,10 +202,20 @@ def band_pass(signal: Signal, sfreq: float, l_freq: float | None, h_freq: float 
     taps = _fir(sfreq, l_freq, h_freq)
     if len(taps) == 1:
         return signal
+    from scipy.linalg import convolution_matrix
     from scipy.signal import oaconvolve
 
-    padded = np.pad(signal, len(taps) // 2, mode="reflect", reflect_type="odd")
-    return oaconvolve(padded, taps, mode="valid")
+    half = len(taps) // 2
+    if len(taps) > _BLOCK:
+        return oaconvolve(np.pad(signal, half, "reflect", reflect_type="odd"), taps, "valid")
+    # A short filter is several times quicker as a matrix product, a block of outputs at a time.
+    padded = np.pad(signal, (half, half + -len(signal) % _BLOCK), "reflect", reflect_type="odd")
+    matrix = convolution_matrix(taps, _BLOCK + 2 * half, "valid").T
+    frames = np.lib.stride_tricks.sliding_window_view(padded, len(matrix))[::_BLOCK]
+    result = np.empty((len(frames), _BLOCK), np.float32)
+    for rows in (slice(first, first + 1024) for first in range(0, len(frames), 1024)):
+        np.matmul(np.ascontiguousarray(frames[rows]), matrix, out=result[rows])
+    return result.ravel()[: len(signal)]
 
 
 def _remove_eye_components(

@@ -1,5 +1,6 @@
 """From stage labels, with or without times, to the grid. Every hypnogram reader ends here."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -185,12 +186,14 @@ def _to_grid(
     origin = float(phase + EPOCH_SECONDS * min((onsets[0] + _SLACK - phase) // EPOCH_SECONDS, 0))
     n_epochs = int(np.ceil((ends.max() - origin) / EPOCH_SECONDS))
     filled = np.zeros((n_epochs, 6))  # seconds of each stage, with unscored last
-    for onset, end, value in zip(onsets - origin, ends - origin, values, strict=True):
-        for epoch in range(max(int(onset // EPOCH_SECONDS), 0), n_epochs):
-            edge = epoch * EPOCH_SECONDS
-            if edge >= end:
-                break
-            filled[epoch, value] += min(end, edge + EPOCH_SECONDS) - max(onset, edge)
+    spans = np.stack([onsets - origin, ends - origin], axis=1).clip(0) / EPOCH_SECONDS
+    for (begin, end), value in zip(spans.tolist(), values.tolist(), strict=True):
+        first, stop = int(begin), min(math.ceil(end), n_epochs)
+        if first < stop:  # Fill whole epochs, then take off what it lacks at each end.
+            filled[first:stop, value] += EPOCH_SECONDS
+            filled[first, value] -= (begin - first) * EPOCH_SECONDS
+            filled[stop - 1, value] -= (stop - end) * EPOCH_SECONDS
+    filled = filled.round(6)
     clashes = np.flatnonzero((filled[:, :5] > EPOCH_SECONDS / 2 + _SLACK).sum(axis=1) > 1)
     if len(clashes):
         first, second = np.argsort(-filled[clashes[0], :5])[:2]
