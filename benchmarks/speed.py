@@ -251,7 +251,7 @@ def time_scoring() -> list[str]:
         lambda: run(sys.executable, "-c", YASA, psg),
         repeats=3,
     )
-    times = [f"{1000 * ours:,.0f}", f"{1000 * theirs:,.0f}", f"{theirs / ours:.1f}×"]
+    times = [f"{1000 * ours:,.0f}", f"{1000 * theirs:,.0f}", f"{theirs / ours:.2f}×"]
     return ["score, 8 hours (YASA)", "2×", *times, "", "", "", times[-1]]
 
 
@@ -262,11 +262,11 @@ def main(only: str) -> None:
         return [json.loads(line) for line in lines.splitlines() if line.startswith('["')]
 
     def cells(ours: float, theirs: float) -> list[str]:
-        return [f"{1000 * ours:,.0f}", f"{1000 * theirs:,.0f}", f"{theirs / ours:.1f}×"]
+        return [f"{1000 * ours:,.0f}", f"{1000 * theirs:,.0f}", f"{theirs / ours:.2f}×"]
 
     print(f"Timing on {describe_machine()}. This takes about ten minutes.", flush=True)
     rows = [
-        [name, f"{target:g}×", *cells(ours, theirs), *cells(*kept), f"{theirs / kept[0]:.1f}×"]
+        [name, f"{target:g}×", *cells(ours, theirs), *cells(*kept), f"{theirs / kept[0]:.2f}×"]
         for (name, target, ours, theirs), (_, _, *kept) in zip(
             pairs("default"), pairs("kept"), strict=True
         )

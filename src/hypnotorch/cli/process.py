@@ -1,5 +1,7 @@
 """Settings for the whole process. Only the commands make them; importing never does."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -22,6 +24,10 @@ def set_up() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A legacy code page cannot hold κ.
         sys.stdout.reconfigure(errors="replace")
     with ExitStack() as stack:
+        # Importing torch makes millions of objects, which the collector would visit over and over.
+        stack.callback(gc.set_threshold, *gc.get_threshold())
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
         if threading.current_thread() is threading.main_thread():
             stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, _stop))
         if not _has_font_cache():  # Matplotlib would create one in the home folder.

@@ -21,6 +21,7 @@ from torch.nn import functional
 
 Norm = nn.BatchNorm1d | nn.BatchNorm2d
 
+_ROWS = 256
 _LANES = 16  # float32 values in the widest vector register
 _CHUNK_VALUES = 1 << 19  # 2 MB of activations, about one cache for each thread
 
@@ -77,6 +78,13 @@ def conv_norm_pool(x: Tensor, conv: nn.Conv1d, norm: Norm | None, pool: int) -> 
     band = _banded(weight[:, 0], pool)
     pooled = _PooledProduct.apply(band, x[:, 0], pool, torch.is_grad_enabled())
     return pooled + bias[:, None]
+
+
+def in_chunks(layers: nn.Module, x: Tensor) -> Tensor:
+    """Compute `layers(x)`. Without batch statistics, rows are independent and can stay in cache."""
+    if layers.training or not applies(x):
+        return layers(x)
+    return torch.cat([layers(part) for part in x.split(_ROWS)])
 
 
 def mix_channels(x: Tensor, conv: nn.Conv1d) -> Tensor:

@@ -108,7 +108,7 @@ class SleepStager(Network):
 
     def encode(self, x: Tensor) -> Tensor:
         virtual = self.spatial(x)
-        maps = self.temporal(virtual.reshape(-1, 1, virtual.shape[-1]))
+        maps = fast.in_chunks(self.temporal, virtual.reshape(-1, 1, virtual.shape[-1]))
         return self.embedding(maps.reshape(len(x), -1))
 
     def _features(self, x: Tensor) -> Tensor:
