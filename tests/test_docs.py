@@ -56,7 +56,7 @@ def test_every_documented_command_works(cli, placeholders, monkeypatch, argument
     monkeypatch.setattr(commands, "train", check)
     monkeypatch.setattr(commands, "prepare", check)
     if any("submitit" in argument for argument in arguments):  # which would need a cluster
-        assert "timeout_min: 600" in cli(*arguments[:-1], "--cfg", "hydra").out
+        assert "timeout_min: 600" in cli("train", *arguments[2:-1], "--cfg", "hydra").out
         return
     shorter = [re.sub(r"n_trials=\d+", "n_trials=2", argument) for argument in arguments]
     result = cli(*shorter)

@@ -51,6 +51,8 @@ def run(command: str, arguments: list[str]) -> int:
             require_extra(module, extra, prefix)
     sweeping = bool({"-m", "--multirun"} & set(arguments))
 
+    if sweeping and {"-c", "--cfg", "-i", "--info"} & set(arguments):
+        raise HypnotorchError("--cfg and --info show one job's config, so leave out -m.")
     faults: list[Exception] = []
 
     def task(config: DictConfig) -> float | None:
