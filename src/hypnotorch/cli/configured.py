@@ -72,6 +72,8 @@ def run(command: str, arguments: list[str]) -> int:
     except (HydraException, OmegaConfBaseException) as error:
         raise HypnotorchError(_reworded(error, arguments)) from error
     except (HypnotorchError, OSError) as error:
+        if not sweeping:
+            raise
         raise HypnotorchError(
             f"Not every job of the sweep finished. The first fault: {explain(error)}"
         ) from error
