@@ -19,6 +19,7 @@ UNEVEN = [
 ]
 
 
+@pytest.mark.slow
 def test_two_processes_score_the_same_weights_as_one(cli, small):
     options = ["model=embedder", "model.train.class_weights=false", "hydra.run.dir=two"]
     result = spawn(INSTALLED, "train", *small, *UNEVEN, *options)

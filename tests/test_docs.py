@@ -44,6 +44,7 @@ def placeholders(trained, nights, monkeypatch):
 
 
 @pytest.mark.parametrize("arguments", list(documented_commands()))
+@pytest.mark.slow
 def test_every_documented_command_works(cli, placeholders, monkeypatch, arguments):
     """Training is checked up to the point where it would need the data, and the rest is run."""
     checked = []

@@ -82,6 +82,7 @@ def test_missing_overlapping_and_unfinished_folds_are_named(cli, sweep):
     ]
 
 
+@pytest.mark.slow
 def test_a_swept_label_budget_is_plotted_beside_the_untrained_encoder(cli, small, trained):
     probe = ["ssl=linear_probe", f"ssl.encoder={trained / 'model'}", "data.labels_per_class=1,null"]
     cli("train", "-m", *small, *probe, "hydra.sweep.dir=sweep")
@@ -95,6 +96,7 @@ def test_a_swept_label_budget_is_plotted_beside_the_untrained_encoder(cli, small
     assert "Score against label budget" in Path("comparison/comparison.html").read_text()
 
 
+@pytest.mark.slow
 def test_two_encoders_probed_alike_are_compared_and_not_pooled(cli, small, trained):
     shutil.copytree(trained / "model", "other")
     cli("train", "-m", *small, "ssl=linear_probe", f"ssl.encoder={trained / 'model'},other")
@@ -127,6 +129,7 @@ def test_folds_of_a_real_cohort_test_each_subject_once(cli, real):
     assert float(pooled["kappa"]) == pytest.approx(kappa(rows))
 
 
+@pytest.mark.slow
 def test_a_failed_job_leaves_the_others_whole(cli, small):
     error = cli(
         "train",
@@ -141,6 +144,7 @@ def test_a_failed_job_leaves_the_others_whole(cli, small):
     assert sorted(path.parent.name for path in Path("s").glob("*/metrics.json")) == ["0", "2"]
 
 
+@pytest.mark.slow
 def test_optuna_optimises_the_validation_score(cli, small):
     search = [
         "train",

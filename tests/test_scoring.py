@@ -194,6 +194,7 @@ def test_patient_fields_reach_no_output_and_names_stay_text(cli, signals):
 
 
 @pytest.mark.parametrize(("command", "absent"), [("inspect", "torch"), ("score", "lightning")])
+@pytest.mark.slow
 def test_the_quick_commands_skip_slow_imports(trained, night, command, absent):
     script = "import sys; from hypnotorch.cli.main import main; "
     script += f"sys.exit(main() or '{absent}' in sys.modules)"

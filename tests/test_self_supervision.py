@@ -41,6 +41,7 @@ def test_pretext_and_probe_export_a_model_that_scores_nights(pretrained, nights)
 @pytest.mark.parametrize(
     ("task", "model"), [("temporal_shuffling", "chambon"), ("relative_positioning", "deepsleepnet")]
 )
+@pytest.mark.slow
 def test_other_tasks_and_encoders_work(cli, small, task, model):
     cli(
         "train",

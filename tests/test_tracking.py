@@ -61,6 +61,7 @@ def test_each_job_of_a_sweep_is_one_offline_wandb_run(cli, small):
     assert len({path.name for path in Path("sweep/0/wandb").glob("offline-run-*/*.wandb")}) == 1
 
 
+@pytest.mark.slow
 def test_mlflow_keeps_one_run_through_a_resume(cli, small):
     import mlflow
 
