@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import logging
 import os
 import signal
 import sys
@@ -21,6 +22,7 @@ def set_up() -> Iterator[None]:
     from hypnotorch.terminal import show_messages
 
     show_messages()
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # Hydra would print its chatter.
     if isinstance(sys.stdout, io.TextIOWrapper):  # A legacy code page cannot hold κ.
         sys.stdout.reconfigure(errors="replace")
     with ExitStack() as stack:
