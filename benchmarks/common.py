@@ -14,7 +14,7 @@ import edfio
 import hydra
 import numpy as np
 
-from hypnotorch.data.simulator import simulate_night
+from hypnotorch.data.sources.simulator import simulate_night
 from hypnotorch.hypnogram import runs
 
 HYPNOTORCH = str(Path(sys.executable).with_name("hypnotorch"))

@@ -16,7 +16,7 @@ from common import HYPNOTORCH, export_untrained, medians, peak_gigabytes, run, w
 
 from hypnotorch.cli.main import main
 from hypnotorch.data.datamodule import DataOptions, Needs, SleepDataModule
-from hypnotorch.data.folder import Folder
+from hypnotorch.data.sources.folder import Folder
 from hypnotorch.preprocessing import Preprocessing
 from hypnotorch.tasks.staging import Staging
 from hypnotorch.terminal import print_table, show_messages

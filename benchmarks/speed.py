@@ -38,10 +38,10 @@ from hypnotorch.cli.process import keep_freed_memory
 from hypnotorch.data import cohort
 from hypnotorch.data.pretext_samplers import PretextSampler, Timeline
 from hypnotorch.data.samplers import EpochSampler
-from hypnotorch.data.source import Night
+from hypnotorch.data.sources.source import Night
 from hypnotorch.data.store import StoredNight
 from hypnotorch.data.windows import Windows
-from hypnotorch.io.stage_names import HypnogramOptions
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions
 from hypnotorch.models import from_braindecode
 from hypnotorch.preprocessing import Preprocessing
 from hypnotorch.tasks.pretext import Pretext, PretextRecipe

@@ -6,9 +6,9 @@ from scipy import signal, stats
 from sklearn.preprocessing import robust_scale
 
 from hypnotorch import HypnotorchError
-from hypnotorch.data.simulator import simulate_night
-from hypnotorch.io.channels import select
+from hypnotorch.data.sources.simulator import simulate_night
 from hypnotorch.io.recordings import open_recording
+from hypnotorch.io.recordings.channels import select
 from hypnotorch.preprocessing import Preprocessing, preprocess
 
 CHANNELS = ["EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal"]

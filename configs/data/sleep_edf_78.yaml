@@ -1,5 +1,5 @@
 # Sleep-EDF Expanded, cassette study: 78 subjects, 153 nights.
-_target_: hypnotorch.data.sleep_edf.SleepEdf
+_target_: hypnotorch.data.sources.sleep_edf.SleepEdf
 name: sleep_edf_78
 study: cassette
 mirror: https://physionet.org/files/sleep-edfx/1.0.0/

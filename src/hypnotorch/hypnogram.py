@@ -1,4 +1,4 @@
-"""Stages, the 30-second grid and sleep statistics."""
+"""Stage sets, the 30-second grid and sleep statistics."""
 
 import datetime
 from dataclasses import dataclass
@@ -15,6 +15,40 @@ EPOCH_SECONDS = 30
 DAY_SECONDS = 86_400
 
 Stages = NDArray[np.int8]
+
+
+@dataclass(frozen=True)
+class StageSet:
+    """Two to five stages. Codes index `names`, so wake is always 0."""
+
+    names: tuple[str, ...]
+    of_five: tuple[int, ...]  # the code that each of W, N1, N2, N3 and R falls in
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def rem(self) -> int | None:
+        return self.names.index("R") if "R" in self.names else None
+
+    def name(self, code: int) -> str:
+        return "?" if code == UNSCORED else self.names[code]
+
+    def codes_for(self, finer: "StageSet") -> list[int]:
+        """Return the code that each stage of a finer set falls in. The sets are nested."""
+        return [self.of_five[finer.of_five.index(code)] for code in range(len(finer))]
+
+    def merge(self, stages: Stages, finer: "StageSet") -> Stages:
+        return np.array([*self.codes_for(finer), UNSCORED], np.int8)[stages]
+
+
+FIVE = StageSet(STAGES, (0, 1, 2, 3, 4))
+STAGE_SETS = {
+    5: FIVE,
+    4: StageSet(("W", "Light", "Deep", "R"), (0, 1, 1, 2, 3)),
+    3: StageSet(("W", "NREM", "R"), (0, 1, 1, 1, 2)),
+    2: StageSet(("W", "Sleep"), (0, 1, 1, 1, 1)),
+}
 
 
 class Start(NamedTuple):
@@ -38,11 +72,12 @@ class Hypnogram:
 
 
 def stage_name(stage: int) -> str:
-    return "?" if stage == UNSCORED else STAGES[stage]
+    return FIVE.name(stage)
 
 
-def count_stages(stages: Stages) -> dict[str, int]:
-    return {stage_name(stage): int((stages == stage).sum()) for stage in (*range(5), UNSCORED)}
+def count_stages(stages: Stages, stage_set: StageSet = FIVE) -> dict[str, int]:
+    codes = (*range(len(stage_set)), UNSCORED)
+    return {stage_set.name(code): int((stages == code).sum()) for code in codes}
 
 
 def runs(values: NDArray[Any]) -> list[tuple[int, int]]:
@@ -66,13 +101,15 @@ def sleep_period(stages: Stages, margin: int) -> slice:
     return slice(int(first), int(last) + 1)
 
 
-def sleep_statistics(stages: Stages, epoch_seconds: float = EPOCH_SECONDS) -> dict[str, Any]:
+def sleep_statistics(
+    stages: Stages, epoch_seconds: float = EPOCH_SECONDS, stage_set: StageSet = FIVE
+) -> dict[str, Any]:
     """Return the usual summary of a night. What needs sleep, or REM, is None without it."""
     step = epoch_seconds / 60
-    asleep, rem = np.flatnonzero(stages > W), np.flatnonzero(stages == R)
+    asleep, rem = np.flatnonzero(stages > W), np.flatnonzero(stages == stage_set.rem)
     slept = len(asleep) > 0
     period = stages[asleep[0] : asleep[-1] + 1] if slept else stages[:0]
-    counts = count_stages(stages)
+    counts = count_stages(stages, stage_set)
     return {
         "time_in_bed_minutes": len(stages) * step,
         "total_sleep_minutes": len(asleep) * step,
@@ -83,6 +120,7 @@ def sleep_statistics(stages: Stages, epoch_seconds: float = EPOCH_SECONDS) -> di
         "waso_minutes": int((period == W).sum()) * step if slept else None,
         "stage_minutes": {name: count * step for name, count in counts.items()},
         "stage_percent_of_sleep": {
-            name: 100 * counts[name] / len(asleep) if slept else None for name in STAGES[1:]
+            name: 100 * counts[name] / len(asleep) if slept else None
+            for name in stage_set.names[1:]
         },
     }

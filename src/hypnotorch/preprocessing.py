@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import EPOCH_SECONDS
-from hypnotorch.io.channels import Derivation
-from hypnotorch.io.recording import Recording, Segment, Signal
+from hypnotorch.io.recordings.channels import Derivation
+from hypnotorch.io.recordings.recording import Recording, Segment, Signal
 
 Band = tuple[float | None, float | None]
 Mask = NDArray[np.bool_]

@@ -20,14 +20,14 @@ from hypnotorch.hypnogram import (
     sleep_statistics,
     stage_name,
 )
-from hypnotorch.io import channels as matching
-from hypnotorch.io.channels import Derivation
 from hypnotorch.io.hypnograms import place, read_hypnogram
-from hypnotorch.io.mne_raw import RawRecording
-from hypnotorch.io.quality import signal_warnings
-from hypnotorch.io.recording import Recording
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions
+from hypnotorch.io.recordings import channels as matching
 from hypnotorch.io.recordings import open_recording, require_epochs, stem
-from hypnotorch.io.stage_names import HypnogramOptions
+from hypnotorch.io.recordings.channels import Derivation
+from hypnotorch.io.recordings.mne_raw import RawRecording
+from hypnotorch.io.recordings.quality import signal_warnings
+from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.models import Network, USleep
 from hypnotorch.models.storage import Pipeline
 from hypnotorch.preprocessing import Preprocessing, preprocess

@@ -10,11 +10,11 @@ from typing import Any
 from hypnotorch.cli.hypnogram_flags import add_hypnogram_flags
 from hypnotorch.errors import HypnotorchError, counted
 from hypnotorch.hypnogram import EPOCH_SECONDS, Hypnogram, Start, count_stages
-from hypnotorch.io.channels import channel_kind
 from hypnotorch.io.hypnograms import read_hypnogram, stages_inside
-from hypnotorch.io.recording import Recording
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, NoStagesError, parse_stage_map
 from hypnotorch.io.recordings import has_recording_format, open_recording
-from hypnotorch.io.stage_names import HypnogramOptions, NoStagesError, parse_stage_map
+from hypnotorch.io.recordings.channels import channel_kind
+from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.terminal import print_table
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ from pathlib import Path
 from hypnotorch.cli.hypnogram_flags import add_hypnogram_flags
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation.agreement import formatted
+from hypnotorch.io.hypnograms.stage_names import parse_stage_map
 from hypnotorch.io.recordings import is_recording, stem, walk
-from hypnotorch.io.stage_names import parse_stage_map
 from hypnotorch.terminal import progress_bar
 
 log = logging.getLogger(__name__)

@@ -11,15 +11,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from hypnotorch.data.source import Night
+from hypnotorch.data.sources.source import Night
 from hypnotorch.data.store import StoredNight, store_night
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Hypnogram, sleep_period
-from hypnotorch.io import channels
 from hypnotorch.io.hypnograms import place, read_hypnogram, stages_inside
-from hypnotorch.io.recording import Recording
-from hypnotorch.io.recordings import open_recording, require_epochs
-from hypnotorch.io.stage_names import HypnogramOptions, NoStagesError
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, NoStagesError
+from hypnotorch.io.recordings import channels, open_recording, require_epochs
+from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.preprocessing import Preprocessing
 from hypnotorch.terminal import progress_bar
 

@@ -14,13 +14,13 @@ from torch.utils.data import DataLoader
 from hypnotorch.data import cohort
 from hypnotorch.data.cohort import OpenedNight, PreparedNight
 from hypnotorch.data.samplers import BatchSampler, keep_labels
-from hypnotorch.data.source import Night, Source, SubjectRef, match_subjects
+from hypnotorch.data.sources.source import Night, Source, SubjectRef, match_subjects
 from hypnotorch.data.splits import Split, SplitOptions
 from hypnotorch.data.windows import Windows
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.hypnogram import STAGES, UNSCORED, Stages, count_stages
-from hypnotorch.io import channels
-from hypnotorch.io.stage_names import HypnogramOptions, parse_stage_map
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, parse_stage_map
+from hypnotorch.io.recordings import channels
 from hypnotorch.options import Options
 from hypnotorch.preprocessing import Preprocessing, ica_applies
 

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hypnotorch.data.source import SubjectRef, match_subjects
+from hypnotorch.data.sources.source import SubjectRef, match_subjects
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.options import Options
 

@@ -16,8 +16,8 @@ import numpy as np
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import atomic, check_version, identity, lock
 from hypnotorch.hypnogram import Hypnogram, Stages
-from hypnotorch.io.channels import Derivation
-from hypnotorch.io.recording import Recording, Signal
+from hypnotorch.io.recordings.channels import Derivation
+from hypnotorch.io.recordings.recording import Recording, Signal
 from hypnotorch.preprocessing import Mask, Preprocessing, preprocess
 
 log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from hypnotorch.data.store import StoredNight
-from hypnotorch.io.recording import Signal
+from hypnotorch.io.recordings.recording import Signal
 
 Indices = NDArray[np.int64]
 

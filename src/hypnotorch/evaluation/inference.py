@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hypnotorch.io.recording import Signal
+from hypnotorch.io.recordings.recording import Signal
 from hypnotorch.models import Network, USleep
 
 

@@ -53,6 +53,8 @@ class DeepSleepNet(Network):
         sequence_length: Epochs that are read at a time when a night is scored.
     """
 
+    recipe = "deepsleepnet"
+
     def __init__(
         self,
         *,

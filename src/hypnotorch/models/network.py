@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self, TypedDict
 
@@ -34,6 +34,14 @@ class Reading(NamedTuple):
     epochs: int = 1
     overlap: int = 0  # further epochs on each side of a piece, for context only
     batch: int = 256
+
+
+class Plot(NamedTuple):
+    """A figure of a network's own, for the report of a run."""
+
+    name: str
+    title: str
+    draw: Callable[[Any], None]  # on Matplotlib axes
 
 
 class Network(nn.Module):

@@ -1,6 +1,6 @@
 """Sinc-ShallowNet (Borra et al. 2020)."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +8,15 @@ from torch.nn import functional
 
 from hypnotorch.models import fast
 from hypnotorch.models.layers import BatchNorm, make_activation, output_length
-from hypnotorch.models.network import Dimensions, Network, Reading
+from hypnotorch.models.network import Dimensions, Network, Plot, Reading
+
+_RHYTHMS = {
+    "delta": (0.5, 4),
+    "theta": (4, 8),
+    "alpha": (8, 12),
+    "sigma": (12, 16),
+    "beta": (16, 30),
+}
 
 
 class SincShallowNet(Network):
@@ -22,6 +30,7 @@ class SincShallowNet(Network):
         momentum: Of the batch norms. Keras's 0.99 is 0.01 here.
     """
 
+    recipe = "sincshallownet"
     reading = Reading(batch=64)
 
     def __init__(
@@ -109,6 +118,19 @@ class SincShallowNet(Network):
         )
         maps = self.spatial_norm(self.spatial(self.band_norm(bands))[:, :, 0])
         return functional.avg_pool1d(self.activation(maps), self.pool, self.pool_stride).flatten(1)
+
+    def plots(self) -> list[Plot]:
+        return [Plot("bands", "Learnt bands", self._draw_bands)]
+
+    def _draw_bands(self, axes: Any) -> None:
+        low, high = (edge.detach().cpu().numpy() for edge in self.bands())
+        above = axes.get_xaxis_transform()
+        for index, (name, (start, stop)) in enumerate(_RHYTHMS.items()):
+            axes.axvspan(start, stop, color="grey", alpha=0.22 if index % 2 else 0.1, linewidth=0)
+            axes.text((start + stop) / 2, 1.01, name, ha="center", transform=above)
+        order = low.argsort()
+        axes.hlines(range(1, len(low) + 1), low[order], high[order], linewidth=3)
+        axes.set(xlabel="Frequency (Hz)", ylabel="Filter", xlim=(0, max(31, high.max() + 1)))
 
     def _features(self, x: Tensor) -> Tensor:
         return self.dropout(super()._features(x))

@@ -12,7 +12,7 @@ from hypnotorch import __version__
 from hypnotorch.errors import HypnotorchError, counted
 from hypnotorch.files import atomic, read_versioned_json, write_json
 from hypnotorch.hypnogram import STAGES
-from hypnotorch.io.channels import kind_of
+from hypnotorch.io.recordings.channels import kind_of
 from hypnotorch.preprocessing import Preprocessing
 
 FORMAT_VERSION = 1

@@ -26,7 +26,10 @@ class USleep(Network):
         odd_kernel: Lengthen an even kernel by one sample, so that it stays centred.
     """
 
+    recipe = "usleep"
     context_epochs = 35
+    stages_finely = True
+    long_convolutions = True
     # A night is one pass. Only what is longer than 12 hours is cut, to bound the memory.
     reading = Reading(epochs=1440, overlap=48, batch=1)
 

@@ -17,7 +17,7 @@ from hypnotorch.hypnogram import (
     Start,
     stage_name,
 )
-from hypnotorch.io.recording import Signal
+from hypnotorch.io.recordings.recording import Signal
 from hypnotorch.reports.figures import STAGE_COLOURS, WIDTH, draw_hypnogram, png
 
 _MAX_HZ = 30

@@ -10,7 +10,7 @@ from hypnotorch.data.cohort import PreparedNight
 from hypnotorch.data.datamodule import Needs, SleepDataModule
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import STAGES
-from hypnotorch.io.channels import input_groups, kind_of
+from hypnotorch.io.recordings.channels import input_groups, kind_of
 from hypnotorch.models import CustomNetwork, Network, ProbedEncoder
 from hypnotorch.models.custom import import_class
 from hypnotorch.models.storage import Pipeline, Provenance

@@ -14,7 +14,7 @@ from hydra.utils import get_class, instantiate
 from pydantic import Field, PositiveInt, TypeAdapter, ValidationError
 
 from hypnotorch.data.datamodule import DataOptions
-from hypnotorch.data.source import Source
+from hypnotorch.data.sources.source import Source
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.options import Options
 from hypnotorch.preprocessing import Preprocessing

@@ -35,6 +35,7 @@ class HypnogramOptions:
     epoch_seconds: float | None = None
     offset: float | None = None  # seconds from the recording's start to the hypnogram's
     in_config: bool = False  # whether messages name config keys or command-line flags
+    stages: int = 5  # the stage set that the codes index
 
     def __post_init__(self) -> None:
         for code, name in self.stage_map.items():

@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Hypnogram, Start, stage_name
 from hypnotorch.io import limits
-from hypnotorch.io.recording import Event
-from hypnotorch.io.stage_names import (
+from hypnotorch.io.hypnograms.stage_names import (
     HypnogramOptions,
     NoStagesError,
     integer_code,
     looks_like_stage,
     translate,
 )
+from hypnotorch.io.recordings.recording import Event
 from hypnotorch.io.tables import plain
 
 Seconds = NDArray[np.float64]

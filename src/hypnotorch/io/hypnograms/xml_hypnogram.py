@@ -8,9 +8,9 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import EPOCH_SECONDS, Hypnogram
-from hypnotorch.io.recording import Event
-from hypnotorch.io.stage_events import from_events, from_list
-from hypnotorch.io.stage_names import HypnogramOptions, integer_code
+from hypnotorch.io.hypnograms.stage_events import from_events, from_list
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, integer_code
+from hypnotorch.io.recordings.recording import Event
 from hypnotorch.io.tables import number
 
 _PROFUSION = {"0": "W", "1": "N1", "2": "N2", "3": "N3", "4": "N3", "5": "R", "6": "?", "9": "?"}

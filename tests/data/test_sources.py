@@ -9,8 +9,8 @@ import pytest
 from helpers import noise, serving, write_edf
 
 from hypnotorch import HypnotorchError
-from hypnotorch.data import sleep_edf
-from hypnotorch.data.folder import Folder
+from hypnotorch.data.sources import sleep_edf
+from hypnotorch.data.sources.folder import Folder
 
 FILES = {"SC4001E0-PSG.edf": b"signal" * 1000, "SC4001EC-Hypnogram.edf": b"stages" * 100}
 CLOSED = "http://127.0.0.1:9"

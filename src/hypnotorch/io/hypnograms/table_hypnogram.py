@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import EPOCH_SECONDS, Hypnogram
-from hypnotorch.io.clock import time_of_day
-from hypnotorch.io.recording import Event
-from hypnotorch.io.stage_events import from_events, from_list
-from hypnotorch.io.stage_names import HypnogramOptions, integer_code, translate
-from hypnotorch.io.table_columns import Column, split_columns, stage_column
-from hypnotorch.io.table_times import read_times, timing_column
+from hypnotorch.io.hypnograms.clock import time_of_day
+from hypnotorch.io.hypnograms.stage_events import from_events, from_list
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, integer_code, translate
+from hypnotorch.io.hypnograms.table_columns import Column, split_columns, stage_column
+from hypnotorch.io.hypnograms.table_times import read_times, timing_column
+from hypnotorch.io.recordings.recording import Event
 from hypnotorch.io.tables import Row, number
 
 

@@ -21,13 +21,13 @@ from hypnotorch.hypnogram import (
     stage_name,
 )
 from hypnotorch.io import tables
+from hypnotorch.io.hypnograms.stage_events import from_events, from_list
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, NoStagesError
+from hypnotorch.io.hypnograms.table_hypnogram import read_table
+from hypnotorch.io.hypnograms.xml_hypnogram import read_xml
 from hypnotorch.io.limits import first_bytes
-from hypnotorch.io.recording import SCORER_MARK, Recording
 from hypnotorch.io.recordings import has_recording_format, open_recording
-from hypnotorch.io.stage_events import from_events, from_list
-from hypnotorch.io.stage_names import HypnogramOptions, NoStagesError
-from hypnotorch.io.table_hypnogram import read_table
-from hypnotorch.io.xml_hypnogram import read_xml
+from hypnotorch.io.recordings.recording import SCORER_MARK, Recording
 
 DEFAULTS = HypnogramOptions()
 

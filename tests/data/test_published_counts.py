@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 from helpers import read_csv
 
-from hypnotorch.data import sleep_edf
 from hypnotorch.data.datamodule import DataOptions, Needs, SleepDataModule
-from hypnotorch.data.folder import Folder
+from hypnotorch.data.sources import sleep_edf
+from hypnotorch.data.sources.folder import Folder
 from hypnotorch.hypnogram import STAGES, Start, count_stages, sleep_period
 from hypnotorch.io.hypnograms import place, read_hypnogram
-from hypnotorch.io.recording import Recording, Segment
+from hypnotorch.io.recordings.recording import Recording, Segment
 from hypnotorch.preprocessing import Preprocessing
 
 

@@ -13,8 +13,8 @@ from torch.utils.data import DataLoader
 from hypnotorch.data import store
 from hypnotorch.data.windows import PADDING, Request, Windows
 from hypnotorch.hypnogram import Hypnogram
-from hypnotorch.io.channels import select
 from hypnotorch.io.recordings import open_recording
+from hypnotorch.io.recordings.channels import select
 from hypnotorch.preprocessing import Preprocessing
 
 

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from hypnotorch import HypnotorchError
 from hypnotorch.hypnogram import Start, sleep_statistics, stage_name
 from hypnotorch.io.hypnograms import place, read_hypnogram, write_hypnogram
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions
 from hypnotorch.io.recordings import open_recording
-from hypnotorch.io.stage_names import HypnogramOptions
 
 NIGHT = ["W", "W", "N1", "N2", "N2", "N2", "N3", "N3", "R", "R", "W", "W"]
 CODES = [0, 0, 1, 2, 2, 2, 3, 3, 4, 4, 0, 0]

@@ -14,9 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hypnotorch import HypnotorchError
-from hypnotorch.io import channels
-from hypnotorch.io.mne_raw import RawRecording
-from hypnotorch.io.recordings import open_recording
+from hypnotorch.io.recordings import channels, open_recording
+from hypnotorch.io.recordings.mne_raw import RawRecording
 from hypnotorch.preprocessing import Preprocessing, preprocess
 
 UNIT_OFFSET = 256 + 16 + 80  # in a file with one signal

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, Start
-from hypnotorch.io import clock
-from hypnotorch.io.table_columns import Column
+from hypnotorch.io.hypnograms import clock
+from hypnotorch.io.hypnograms.table_columns import Column
 from hypnotorch.io.tables import number, plain
 
 _UNITS = {

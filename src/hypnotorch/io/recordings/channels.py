@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.io.recording import Channel, Recording, microvolts_per
+from hypnotorch.io.recordings.recording import Channel, Recording, microvolts_per
 
 _SYNONYMS = {
     **{"a1": "m1", "a2": "m2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"},

@@ -9,8 +9,8 @@ from itertools import combinations, pairwise
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import UNSCORED
-from hypnotorch.io.clock import time_of_day
-from hypnotorch.io.stage_names import (
+from hypnotorch.io.hypnograms.clock import time_of_day
+from hypnotorch.io.hypnograms.stage_names import (
     HypnogramOptions,
     NoStagesError,
     integer_code,

@@ -8,7 +8,7 @@ import numpy as np
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import DAY_SECONDS, Start, runs
 from hypnotorch.io import limits
-from hypnotorch.io.recording import Channel, Event, Recording, Segment, Signal
+from hypnotorch.io.recordings.recording import Channel, Event, Recording, Segment, Signal
 
 _BLOCK_VALUES = 1 << 23  # MNE may load every channel of the span that it is asked for
 _FIFF_VOLT = 107
@@ -23,7 +23,8 @@ class RawRecording(Recording):
         limits.check_channel_count(self.name, len(raw.ch_names))
         limits.check_duration(self.name, raw.n_times / sfreq)
         # MNE calls every channel EEG unless told otherwise, so only other types say anything.
-        kinds = [{"eeg": None, "eog": "eog"}.get(kind, "other") for kind in raw.get_channel_types()]
+        stated = {"eeg": None, "eog": "eog", "emg": "emg"}
+        kinds = [stated.get(kind, "other") for kind in raw.get_channel_types()]
         self.channels = [
             Channel(info["ch_name"], sfreq, "V" if info["unit"] == _FIFF_VOLT else "", kind=kind)
             for info, kind in zip(raw.info["chs"], kinds, strict=True)

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import DAY_SECONDS, Start
 from hypnotorch.io import limits
-from hypnotorch.io.recording import (
+from hypnotorch.io.recordings.recording import (
     SIMULATOR_MARK,
     Channel,
     Event,

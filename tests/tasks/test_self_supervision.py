@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 
 import hypnotorch
 from hypnotorch.data.datamodule import DataOptions, Needs, SleepDataModule
-from hypnotorch.data.folder import Folder
+from hypnotorch.data.sources.folder import Folder
 from hypnotorch.data.splits import SplitOptions
 from hypnotorch.data.windows import Windows
 from hypnotorch.models import SleepStager

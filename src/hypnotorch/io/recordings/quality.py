@@ -3,7 +3,7 @@
 import numpy as np
 
 from hypnotorch.hypnogram import EPOCH_SECONDS
-from hypnotorch.io.recording import Recording
+from hypnotorch.io.recordings.recording import Recording
 
 _PLAUSIBLE_RANGE = (8, 2000)  # µV from peak to peak in a typical epoch
 _CLIPPED_SHARE = 0.002

@@ -5,10 +5,10 @@ from pathlib import Path
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import EPOCH_SECONDS
-from hypnotorch.io.edf import EdfRecording, is_edf
 from hypnotorch.io.limits import first_bytes
-from hypnotorch.io.mne_raw import RawRecording
-from hypnotorch.io.recording import Recording
+from hypnotorch.io.recordings.edf import EdfRecording, is_edf
+from hypnotorch.io.recordings.mne_raw import RawRecording
+from hypnotorch.io.recordings.recording import Recording
 
 EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 MNE_SUFFIXES = (".fif", ".fif.gz", ".vhdr", ".set")

@@ -1,0 +1,1 @@
+"""Where nights come from: Sleep-EDF, a folder, or the simulator."""

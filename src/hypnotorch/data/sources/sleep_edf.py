@@ -1,0 +1,117 @@
+"""Sleep-EDF Expanded 1.0.0, from a copy that the user has or from PhysioNet."""
+
+import logging
+import os
+import stat
+from collections import defaultdict
+from dataclasses import replace
+from importlib import resources
+from pathlib import Path
+from typing import Literal
+
+from hypnotorch.data.sources import download
+from hypnotorch.data.sources.source import Night, Source, sleep_edf_subject
+from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.io.recordings import walk
+from hypnotorch.terminal import progress_bar
+
+log = logging.getLogger(__name__)
+
+DEFAULT_ROOT = Path("data/sleep-edf")
+_MEGABYTES_A_NIGHT = {"cassette": 50, "telemetry": 25}
+
+
+def checksums() -> dict[str, str]:
+    """Return the SHA-1 of every file, from the list that MNE ships."""
+    listed = resources.files("mne") / "datasets" / "sleep_physionet" / "SHA1SUMS"
+    return {name: sha1 for sha1, name in map(str.split, listed.read_text().splitlines())}
+
+
+class SleepEdf(Source):
+    known_channels = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal", "EMG submental")
+
+    study: Literal["cassette", "telemetry"]
+    mirror: str
+    verify: bool = True
+
+    def find(self) -> list[Night]:
+        prefix = "SC" if self.study == "cassette" else "ST"
+        names = sorted(name for name in checksums() if name.startswith(prefix))
+        hypnograms = {name[:6]: name for name in names if "Hypnogram" in name}
+        return [
+            Night(
+                name[:8], sleep_edf_subject(name) or "", Path(name), (Path(hypnograms[name[:6]]),)
+            )
+            for name in names
+            if "PSG" in name
+        ]
+
+    def fetch(self, nights: list[Night]) -> list[Night]:
+        names = [path.name for night in nights for path in (night.path, *night.hypnograms)]
+        paths, damaged = self._local_copies(names)
+        if missing := [name for name in names if name not in paths]:
+            paths |= self._download(missing, damaged)
+        return [
+            replace(
+                night, path=paths[night.path.name], hypnograms=(paths[night.hypnograms[0].name],)
+            )
+            for night in nights
+        ]
+
+    def _local_copies(self, names: list[str]) -> tuple[dict[str, Path], list[Path]]:
+        copies = defaultdict(list)
+        for folder in [self.root, DEFAULT_ROOT] if self.root else [DEFAULT_ROOT, *_mne_folders()]:
+            for path in walk(folder):
+                copies[path.name].append(path)
+        sums, found, damaged = checksums(), {}, []
+        with progress_bar() as bar:
+            for name in bar.track(names, description="Checking Sleep-EDF"):
+                for path in copies[name]:
+                    if not self.verify or download.is_intact(path, sums[name], self.cache_dir):
+                        found[name] = path
+                        break
+                else:
+                    damaged += copies[name]
+        return found, damaged
+
+    def _download(self, names: list[str], damaged: list[Path]) -> dict[str, Path]:
+        # Never write over a file of the user's, even a damaged one.
+        folder = self.root if self.root and not damaged and _writable(self.root) else DEFAULT_ROOT
+        if damaged:
+            log.warning(
+                f"{listing(damaged, most=3)}: the checksum is not PhysioNet's. "
+                "To use such files as they are, set data.verify=false."
+            )
+        megabytes = sum("PSG" in name for name in names) * _MEGABYTES_A_NIGHT[self.study]
+        size = f"{megabytes / 1000:.1f} GB" if megabytes >= 1000 else f"{max(megabytes, 1)} MB"
+        amount = f"{counted(len(names), 'Sleep-EDF file')} (about {size})"
+        if not download.is_reachable(self.mirror):
+            raise HypnotorchError(
+                f"{self.root or DEFAULT_ROOT} lacks {amount}, and {self.mirror} cannot be reached. "
+                "Point to a copy with data.root=FOLDER, or try simulated nights with "
+                "experiment=demo."
+            )
+        log.info(f"Downloading {amount} from {self.mirror} to {folder}.")
+        sums = checksums()
+        remote = {name: f"sleep-{self.study}/{name}" for name in names}
+        download.download(self.mirror, {remote[name]: sums[name] for name in names}, folder)
+        return {name: folder / remote[name] for name in names}
+
+
+def _mne_folders() -> list[Path]:
+    import mne
+
+    homes = [mne.get_config(key) for key in ("PHYSIONET_SLEEP_PATH", "MNE_DATA")]
+    return [
+        Path(home, "physionet-sleep-data") for home in (*homes, Path.home() / "mne_data") if home
+    ]
+
+
+def _writable(folder: Path) -> bool:
+    if not folder.exists():
+        return _writable(folder.absolute().parent)
+    return (
+        folder.is_dir()
+        and os.access(folder, os.W_OK)
+        and bool(folder.stat().st_mode & stat.S_IWUSR)
+    )
