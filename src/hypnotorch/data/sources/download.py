@@ -1,57 +1,230 @@
-"""Downloads that are checked before they get their name."""
+"""Parallel downloads from several mirrors, which resume, and are checked before they are named."""
 
 import hashlib
-import logging
+import queue
+import threading
+import time
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-
-import pooch
-import requests
+from typing import TYPE_CHECKING
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import identity, lock
 from hypnotorch.terminal import progress_bar
 
-log = logging.getLogger(__name__)
+if TYPE_CHECKING:
+    from requests import Response
 
-_RETRIES = 3
-_TIMEOUT = (4, 60)  # seconds to connect, and between packets
+_CONNECTIONS = 8
+_TIMEOUT = (15, 60)  # seconds to connect, and between packets
+_PROBE_TIMEOUT = (6, 2)
+_PAUSES = (1, 2, 4, 8, 15, 30, 30, 30)  # seconds between tries that bring no new bytes
+_TRIES_BEFORE_FALLBACK = 3  # Later mirrors are slower, so a hiccup is no reason to turn to them.
+_WRONG_COPIES = 3  # from one mirror, before it is given up
+_CHUNK = 1 << 16
+
+
+@dataclass
+class File:
+    name: str  # the path from a mirror's root, and from the folder
+    sha1: str
+    size: int  # bytes: a guess, until a server tells
+    fetched: int = 0
+
+
+class _PassingError(Exception):
+    """Another try at the same mirror may work."""
+
+
+class _WrongCopyError(_PassingError):
+    """The file came whole, with another checksum."""
+
+
+class _RefusedError(Exception):
+    """The mirror will not serve this file."""
 
 
 def is_intact(path: Path, sha1: str, cache_dir: Path) -> bool:
     """Check a file's checksum, remembering a success until the file changes."""
     key = hashlib.sha256(repr((identity(path), sha1)).encode()).hexdigest()[:32]
     marker = cache_dir / "verified" / key
-    if not marker.exists() and pooch.file_hash(str(path), "sha1") == sha1:
+    if not marker.exists() and _sha1(path) == sha1:
         marker.parent.mkdir(parents=True, exist_ok=True)
         marker.touch()
     return marker.exists()
 
 
-def is_reachable(url: str) -> bool:
+def _sha1(path: Path) -> str:
     try:
-        requests.head(url, timeout=_TIMEOUT[0])
-    except requests.RequestException:
-        return False
-    return True
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha1").hexdigest()
+    except PermissionError as error:
+        raise HypnotorchError(
+            f"{path} cannot be read: {error.strerror}. Have its owner run `chmod a+r` on it."
+        ) from error
 
 
-def download(mirror: str, checksums: dict[str, str], folder: Path) -> None:
-    """Fetch each relative path in `checksums` into `folder`."""
-    pooch.get_logger().setLevel(logging.ERROR)
-    registry = {name: f"sha1:{sha1}" for name, sha1 in checksums.items()}
-    base = mirror.rstrip("/") + "/"
-    fetcher = pooch.Pooch(folder, base, registry, retry_if_failed=_RETRIES)
-    downloader = pooch.HTTPDownloader(chunk_size=1 << 20, timeout=_TIMEOUT)
+def reachable(mirrors: Sequence[str]) -> list[str]:
+    """Return the mirrors that take a connection, however slowly they then reply."""
+    import requests
+
+    answered = set()
+
+    def probe(mirror: str) -> None:
+        try:
+            requests.head(mirror, timeout=_PROBE_TIMEOUT)
+        except requests.ReadTimeout:
+            pass
+        except (requests.RequestException, ValueError):
+            return
+        answered.add(mirror)
+
+    # One deadline for all: a timeout covers neither the name's look-up nor its several addresses.
+    deadline = time.monotonic() + sum(_PROBE_TIMEOUT) + 1
+    probes = [threading.Thread(target=probe, args=(mirror,), daemon=True) for mirror in mirrors]
+    for thread in probes:
+        thread.start()
+    for thread in probes:
+        thread.join(max(deadline - time.monotonic(), 0))
+    return [mirror for mirror in mirrors if mirror in answered]
+
+
+def download(mirrors: Sequence[str], files: Sequence[File], folder: Path) -> None:
+    """Fetch each file into `folder`, from the first mirror that delivers it."""
+    waiting: queue.SimpleQueue[File] = queue.SimpleQueue()
+    outcomes: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
+    stop = threading.Event()
+    for file in files:
+        waiting.put(file)
+
+    def work() -> None:
+        try:
+            while not stop.is_set():
+                _fetch(mirrors, waiting.get_nowait(), folder, stop)
+                outcomes.put(None)
+        except queue.Empty:
+            pass
+        except Exception as error:
+            outcomes.put(error)
+
     # The lock makes the jobs of a sweep share one download.
     with lock(folder / "download"), progress_bar() as bar:
-        for name in bar.track(registry, description="Downloading"):
+        task, left = bar.add_task("Downloading"), len(files)
+        try:
+            # Daemons, since a pool would hold up Ctrl-C until every stalled read had timed out.
+            for _ in range(min(_CONNECTIONS, len(files))):
+                threading.Thread(target=work, daemon=True).start()
+            while left:
+                fetched, size = sum(f.fetched for f in files), sum(f.size for f in files)
+                text = f"Downloading, {fetched / 1e6:,.0f} of {size / 1e6:,.0f} MB"
+                bar.update(task, completed=fetched, total=size, description=text)
+                try:
+                    error = outcomes.get(timeout=0.25)
+                except queue.Empty:
+                    continue
+                if error:
+                    raise error
+                left -= 1
+        finally:
+            stop.set()
+
+
+def _pause(seconds: float, stop: threading.Event) -> None:
+    stop.wait(seconds)
+
+
+def _fetch(mirrors: Sequence[str], file: File, folder: Path, stop: threading.Event) -> None:
+    path = folder / file.name
+    if path.exists() and _sha1(path) == file.sha1:  # Another job held the lock first.
+        file.size = file.fetched = path.stat().st_size
+        return
+    part = path.with_name(f".{path.name}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _fill(mirrors, file, part, stop)
+        if not stop.is_set():
+            part.replace(path)
+    except OSError as error:
+        raise HypnotorchError(
+            f"{path} cannot be written: {error.strerror}. What was fetched is kept, so mend that "
+            "and run this again, or choose another data.root."
+        ) from error
+
+
+def _fill(mirrors: Sequence[str], file: File, part: Path, stop: threading.Event) -> None:
+    """Try until `part` is whole, every mirror is ruled out, or nothing has come for minutes."""
+    usable, causes = list(mirrors), {}
+    wrong: Counter[str] = Counter()
+    idle = furthest = 0
+    while usable and idle <= len(_PAUSES):
+        if idle:
+            _pause(_PAUSES[idle - 1], stop)
+        tried = usable[:1] if idle < _TRIES_BEFORE_FALLBACK else usable[:]
+        for mirror in tried:
+            if stop.is_set():
+                return
             try:
-                fetcher.fetch(name, downloader=downloader)
-            except (ValueError, requests.RequestException) as error:
-                cause = error if isinstance(error, requests.HTTPError) else "the connection broke"
-                if not isinstance(error, requests.RequestException):
-                    cause = "its checksum is wrong"
-                raise HypnotorchError(
-                    f"{base}{name} could not be downloaded in {_RETRIES + 1} tries: {cause}. "
-                    "Finished files are kept, so run this again, or set data.mirror."
-                ) from error
+                _continue(f"{mirror.rstrip('/')}/{file.name}", file, part, stop)
+                return
+            except (_PassingError, _RefusedError) as fault:
+                causes[mirror] = str(fault)
+                if isinstance(fault, _WrongCopyError):
+                    wrong[mirror] += 1
+                    furthest = 0
+                if isinstance(fault, _RefusedError) or wrong[mirror] == _WRONG_COPIES:
+                    usable.remove(mirror)
+        advanced = file.fetched > furthest or tried[0] not in usable
+        idle, furthest = 0 if advanced else idle + 1, max(furthest, file.fetched)
+    told = "; ".join(f"from {mirror}, {cause}" for mirror, cause in causes.items())
+    raise HypnotorchError(
+        f"{file.name} could not be downloaded: {told}. "
+        "What was fetched is kept, so run this again, or set data.mirror."
+    )
+
+
+def _continue(url: str, file: File, part: Path, stop: threading.Event) -> None:
+    """Add the rest of the file to `part`, and check the whole."""
+    import requests
+
+    file.fetched = part.stat().st_size if part.exists() else 0
+    headers = {"Accept-Encoding": "identity"}  # or a range would count compressed bytes
+    if file.fetched:
+        headers["Range"] = f"bytes={file.fetched}-"
+    try:
+        with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT) as reply:
+            if reply.status_code != 416 or not file.fetched:  # 416: we have all that there is
+                _receive(reply, file, part, stop)
+    except requests.Timeout as error:
+        raise _PassingError("no reply came") from error
+    except requests.RequestException as error:
+        raise _PassingError("the connection broke") from error
+    if not stop.is_set() and _sha1(part) != file.sha1:
+        part.unlink()
+        file.fetched = 0
+        raise _WrongCopyError("its checksum is wrong")
+    file.size = file.fetched
+
+
+def _receive(reply: "Response", file: File, part: Path, stop: threading.Event) -> None:
+    status = reply.status_code
+    if status >= 500 or status in (408, 429):
+        raise _PassingError(f"the answer was {status}")
+    if status not in (200, 206):
+        raise _RefusedError(f"the answer was {status}")
+    if stop.is_set():  # The lock is gone, so the part may be another process's by now.
+        return
+    if status == 200:  # A server that ignores the range sends the file from its start.
+        file.fetched = 0
+    length = reply.headers.get("Content-Length", "")
+    if length.isdecimal():
+        file.size = file.fetched + int(length)
+    with part.open("ab" if file.fetched else "wb") as output:
+        for chunk in reply.iter_content(_CHUNK):
+            if stop.is_set():
+                return
+            file.fetched += output.write(chunk)
+            output.flush()
+    if length.isdecimal() and file.fetched < file.size:
+        raise _PassingError("the connection broke")

@@ -31,7 +31,7 @@ class SleepEdf(Source):
     known_channels = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal", "EMG submental")
 
     study: Literal["cassette", "telemetry"]
-    mirror: str
+    mirror: str | list[str]  # tried in this order
     verify: bool = True
 
     def find(self) -> list[Night]:
@@ -85,17 +85,34 @@ class SleepEdf(Source):
         megabytes = sum("PSG" in name for name in names) * _MEGABYTES_A_NIGHT[self.study]
         size = f"{megabytes / 1000:.1f} GB" if megabytes >= 1000 else f"{max(megabytes, 1)} MB"
         amount = f"{counted(len(names), 'Sleep-EDF file')} (about {size})"
-        if not download.is_reachable(self.mirror):
+        mirrors = self._mirrors()
+        if not (reached := download.reachable(mirrors)):
             raise HypnotorchError(
-                f"{self.root or DEFAULT_ROOT} lacks {amount}, and {self.mirror} cannot be reached. "
-                "Point to a copy with data.root=FOLDER, or try simulated nights with "
+                f"{self.root or DEFAULT_ROOT} lacks {amount}, and {listing(mirrors)} cannot be "
+                "reached. Point to a copy with data.root=FOLDER, or try simulated nights with "
                 "experiment=demo."
             )
-        log.info(f"Downloading {amount} from {self.mirror} to {folder}.")
-        sums = checksums()
-        remote = {name: f"sleep-{self.study}/{name}" for name in names}
-        download.download(self.mirror, {remote[name]: sums[name] for name in names}, folder)
-        return {name: folder / remote[name] for name in names}
+        if reached[0] != mirrors[0]:
+            log.warning(f"{mirrors[0]} cannot be reached, and the next mirror may be much slower.")
+        log.info(f"Downloading {amount} from {reached[0]} to {folder}.")
+        sums, night_bytes = checksums(), _MEGABYTES_A_NIGHT[self.study] * 10**6
+        files = [
+            download.File(
+                f"sleep-{self.study}/{name}", sums[name], night_bytes if "PSG" in name else 0
+            )
+            for name in names
+        ]
+        download.download(reached, files, folder)
+        return {name: folder / file.name for name, file in zip(names, files, strict=True)}
+
+    def _mirrors(self) -> list[str]:
+        mirrors = [self.mirror] if isinstance(self.mirror, str) else self.mirror
+        if not mirrors or not all(m.lower().startswith(("http://", "https://")) for m in mirrors):
+            raise HypnotorchError(
+                f"data.mirror is {self.mirror!r}. Give an http(s) URL or a list of them, "
+                "or point to a copy with data.root=FOLDER."
+            )
+        return list(dict.fromkeys(mirrors))
 
 
 def _mne_folders() -> list[Path]:
