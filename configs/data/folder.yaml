@@ -1,4 +1,7 @@
-# Your own recordings, under data.root.
+# Your own recordings, under data.root. A list of folders there is a list of cohorts.
 _target_: hypnotorch.data.sources.folder.Folder
 name: folder
-manifest: null  # a table of recording, subject and optionally hypnogram
+# A table of recording, and any of subject, hypnogram, cohort, channels, stage_map, lights_off
+# and lights_on. null: each folder's own manifest.csv, if it has one.
+manifest: null
+join_nights: true  # P01_night1 and P01_night2 are one subject

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hypnotorch.data.sources.source import SubjectRef, match_subjects
+from hypnotorch.data.sources.source import Cohorts, SubjectRef, match_subjects, named_cohort
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.options import Options
 
@@ -36,12 +36,14 @@ class SplitOptions(Options):
             raise ValueError("the fold chooses the test subjects, so give folds or test, not both")
         return self
 
-    def apply(self, subjects: Sequence[str]) -> Split:
-        """Fractions are of all subjects, or with folds, of those outside the test fold."""
+    def apply(self, subjects: Sequence[str], cohorts: Cohorts | None = None) -> Split:
+        """Fractions are of all subjects, or of those outside the test fold or a named cohort."""
         known = sorted(set(subjects))
         pool = [known[i] for i in np.random.default_rng(self.seed).permutation(len(known))]
         val, test = (
-            match_subjects(share, known, f"data.split.{name}") if isinstance(share, list) else []
+            match_subjects(share, known, f"data.split.{name}", cohorts)
+            if isinstance(share, list)
+            else []
             for name, share in (("val", self.val), ("test", self.test))
         )
         if both := sorted(set(val) & set(test)):
@@ -50,6 +52,9 @@ class SplitOptions(Options):
             )
         pool = [subject for subject in pool if subject not in val + test]
         total = len(known)
+        for share, named in ((self.val, val), (self.test, test)):
+            if isinstance(share, list) and any(named_cohort(s, known, cohorts) for s in share):
+                total -= len(named)
         if self.folds:
             if self.folds > len(pool):
                 raise HypnotorchError(

@@ -1,144 +1,141 @@
 """The user's own recordings."""
 
 import logging
-import re
-import unicodedata
 from collections import Counter, defaultdict
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from hypnotorch.data.sources.manifest import read_manifest
-from hypnotorch.data.sources.source import Night, Source, sleep_edf_subject
+from pydantic import PrivateAttr
+
+from hypnotorch.data.sources import cohorts, pairing, subjects
+from hypnotorch.data.sources.listed import apply_manifest
+from hypnotorch.data.sources.source import Night, Source
 from hypnotorch.errors import HypnotorchError, counted, listing
-from hypnotorch.io.hypnograms import is_prediction
-from hypnotorch.io.recordings import EDF_SUFFIXES, is_recording, open_recording, stem, walk
+from hypnotorch.io.recordings import is_recording, walk
 
 log = logging.getLogger(__name__)
-
-_HYPNOGRAM_SUFFIXES = (*EDF_SUFFIXES, ".xml", ".txt", ".csv", ".tsv", ".xlsx", ".json", ".hyp")
-_ENDINGS = re.compile(
-    r"(?:[-_. ]+(?:(?<!acq-)psg|eeg|raw|edf|rec|hypno(?:gram)?|hyp"
-    r"|(?:sleep[-_ ]?)?(?:scoring|stages?|profile)|staging|scores?|labels?"
-    r"|annotations?|annot|events|nsrr|profusion|30s))+$",
-    re.IGNORECASE,
-)
 
 
 class Folder(Source):
     """Every recording under `root`, each with the hypnogram of the same name."""
 
-    manifest: Path | None = None  # None: root/manifest.csv (or .tsv, .xlsx), if it is there
+    takes_several_roots = True
+
+    root: Path | list[Path] | None = None  # type: ignore[assignment]  # a list: one for each cohort
+    manifest: Path | None = None  # None: each root's manifest.csv (or .tsv, .xlsx), if it is there
+    join_nights: bool = True
+
+    _unpaired: list[Path] | None = PrivateAttr(None)
 
     def find(self) -> list[Night]:
-        if self.root is None or not self.root.is_dir():
-            cause = f"{self.root} is not a folder" if self.root else "data=folder needs a folder"
+        nights: list[Night] = []
+        root_of: dict[Path, Path] = {}
+        spare: set[Path] = set()
+        for root, cohort in cohorts.name_roots(self._roots()).items():
+            files = _files(root)
+            found = self._nights(root, cohort, files)
+            root_of |= {night.path: root for night in found}
+            own = [p for p in files if p.parent == root and p.stem.lower() == "manifest"]
+            spare |= set(files) - set(own) - _paths(found)
+            if own and not self.manifest:
+                found = apply_manifest(own[0], found, root_of, self._as_first_released)
+            elif own and self.manifest and own[0].resolve() != self.manifest.resolve():
+                log.info(f"{self.manifest} is read in place of {own[0]}.")
+            nights += found
+        if self.manifest:
+            nights = apply_manifest(self.manifest, nights, root_of, self._as_first_released)
+        self._unpaired = sorted(spare - _paths(nights) - {self.manifest})
+        nights = self._with_subjects(nights, root_of)
+        return cohorts.keep_apart(cohorts.share_stage_maps(nights))
+
+    def explain_unpaired(self) -> str:
+        if self._unpaired is None:
+            self.find()
+        if not (found := pairing.some_with_stages(self._unpaired or [])):
+            return ""
+        shown = listing([*found[:3], "others"] if len(found) > 3 else found)
+        text = f"There are stages in {shown}, which no recording's name matches."
+        if self._as_first_released:
+            text += " More kinds of file pair without data.join_nights=false."
+        return text
+
+    @property
+    def _as_first_released(self) -> bool:
+        """Whether to find just the nights and subjects that a run from before joining had."""
+        return not self.join_nights and len(self._roots()) == 1
+
+    def _roots(self) -> list[Path]:
+        roots = [self.root] if isinstance(self.root, Path) else self.root or []
+        missing = [root for root in roots if not root.is_dir()]
+        if missing or not roots:
+            cause = f"{missing[0]} is not a folder" if missing else "data=folder needs a folder"
             raise HypnotorchError(
                 f"{cause}. Give the one with your recordings as data.root=FOLDER."
             )
-        files = walk(self.root)
-        if (self.root / "dataset_description.json").exists():  # BIDS keeps copies in these.
-            copies = ("derivatives", "sourcedata")
-            files = [path for path in files if path.relative_to(self.root).parts[0] not in copies]
+        return roots
+
+    def _nights(self, root: Path, cohort: str, files: list[Path]) -> list[Night]:
         recordings = [path for path in files if is_recording(path)]
         if not recordings:
             raise HypnotorchError(
-                f"{self.root} holds no recordings (EDF, BDF, FIF, BrainVision or EEGLAB). "
+                f"{root} holds no recordings (EDF, BDF, FIF, BrainVision or EEGLAB). "
                 "Check data.root."
             )
-        hypnograms = _pair(recordings, sorted(set(files) - set(recordings)))
-        names = _distinct_names(recordings, self.root)
-        nights = [Night(names[p], _named_subject(p) or "", p, hypnograms[p]) for p in recordings]
-        manifests = [p for p in files if p.parent == self.root and p.stem.lower() == "manifest"]
-        if manifest := self.manifest or next(iter(manifests), None):
-            return _apply_manifest(manifest, self.root, nights)
-        if unnamed := [night for night in nights if not night.subject]:
+        others = sorted(set(files) - set(recordings))
+        hypnograms = pairing.pair(recordings, others, rarer_forms=not self._as_first_released)
+        names = _distinct_names(recordings, root)
+        return [
+            Night(names[path], subjects.named_subject(path) or "", path, hypnograms[path], cohort)
+            for path in recordings
+        ]
+
+    def _with_subjects(self, nights: list[Night], root_of: dict[Path, Path]) -> list[Night]:
+        """Give a subject to the nights that neither a manifest nor a known layout gave one."""
+        unnamed: dict[tuple[Path, str | None], list[Path]] = defaultdict(list)
+        for night in nights:
+            if not night.subject:
+                root = root_of[night.path]
+                unnamed[root, night.cohort].append(night.path.relative_to(root))
+        joined: dict[Path, str] = {}
+        for (root, _), paths in unnamed.items():
+            if self.join_nights and (people := subjects.join_nights(paths)):
+                joined |= {root / path: person for path, person in people.items()}
+                _tell_of_joining(people, root)
+        if alone := sum(map(len, unnamed.values())) - len(joined):
             log.info(
-                f"Each of {counted(len(unnamed), 'file')} is taken to be a subject of its own. "
+                f"Each of {counted(alone, 'file')} is taken to be a subject of its own. "
                 "If anyone has several nights, give data.manifest, or they may leak across splits."
             )
-        return [replace(night, subject=night.subject or night.name) for night in nights]
+        return [replace(n, subject=n.subject or joined.get(n.path, n.name)) for n in nights]
 
 
-def _base(path: Path) -> str:
-    return _ENDINGS.sub("", stem(path)) or stem(path)
+def _files(root: Path) -> list[Path]:
+    files = walk(root)
+    if (root / "dataset_description.json").exists():  # BIDS keeps copies in these.
+        copies = ("derivatives", "sourcedata")
+        files = [path for path in files if path.relative_to(root).parts[0] not in copies]
+    return files
 
 
-def _folded(text: str) -> str:
-    return unicodedata.normalize("NFC", text).casefold()
-
-
-def _pairing_key(path: Path) -> str:
-    # A Sleep-EDF hypnogram's name differs from its recording's in the eighth character.
-    return _folded(path.name[:6] if sleep_edf_subject(_base(path)) else _base(path))
-
-
-def _pair(recordings: list[Path], others: list[Path]) -> dict[Path, tuple[Path, ...]]:
-    """Pair within a folder, and across folders where the name is unique."""
-    candidates = defaultdict(list)
-    for path in others:
-        sidecar = path.suffix == ".json" and not path.read_bytes()[:16].count(b"[")
-        if path.suffix.lower() in _HYPNOGRAM_SUFFIXES and not sidecar and not is_prediction(path):
-            candidates[_pairing_key(path)].append(path)
-    uses = Counter(map(_pairing_key, recordings))
-    paired = {}
-    for recording in recordings:
-        key = _pairing_key(recording)
-        beside = [path for path in candidates[key] if path.parent == recording.parent]
-        paired[recording] = tuple(beside or (candidates[key] if uses[key] == 1 else ()))
-    apart = [(r, found[0]) for r, found in paired.items() if found and found[0].parent != r.parent]
-    if apart:
-        log.info(
-            f"{counted(len(apart), 'recording')} paired across folders, "
-            f"like {apart[0][0]} with {apart[0][1]}."
-        )
-    return paired
+def _paths(nights: list[Night]) -> set[Path]:
+    return {path for night in nights for path in (night.path, *night.hypnograms)}
 
 
 def _distinct_names(recordings: list[Path], root: Path) -> dict[Path, str]:
-    uses = Counter(map(_base, recordings))
+    names = {path: pairing.base_name(path) for path in recordings}
+    uses = Counter(names.values())
     return {
-        path: _base(path) if uses[_base(path)] == 1 else path.relative_to(root).as_posix()
-        for path in recordings
+        path: name if uses[name] == 1 else path.relative_to(root).as_posix()
+        for path, name in names.items()
     }
 
 
-def _named_subject(path: Path) -> str | None:
-    if subject := sleep_edf_subject(path.name):
-        with suppress(HypnotorchError):  # A damaged file is reported when it is read.
-            if open_recording(path).simulated:
-                return "SIM" + subject[2:]
-        return subject
-    bids = re.match(r"sub-[^\W_]+", path.name)
-    return bids[0] if bids else None
-
-
-def _apply_manifest(manifest: Path, root: Path, nights: list[Night]) -> list[Night]:
-    by_name = defaultdict(list)
-    for night in nights:
-        path = night.path
-        names = (
-            path.relative_to(root).as_posix(),
-            path.absolute(),
-            path.name,
-            stem(path),
-            night.name,
-        )
-        for name in {_folded(str(name)) for name in names}:
-            by_name[name].append(night)
-    listed: dict[Path, Night] = {}
-    for entry in read_manifest(manifest):
-        matches = by_name[_folded(entry.recording.removeprefix("./"))]
-        if len(matches) != 1:
-            cause = "fits several recordings" if matches else "is not a recording"
-            raise HypnotorchError(
-                f"{manifest} lists '{entry.recording}', which {cause} in {root}. "
-                "Give its path from that folder."
-            )
-        hypnograms = (root / entry.hypnogram,) if entry.hypnogram else matches[0].hypnograms
-        night = replace(matches[0], subject=entry.subject, hypnograms=hypnograms)
-        if listed.setdefault(night.path, night) != night:
-            raise HypnotorchError(f"{manifest} lists '{entry.recording}' twice. Keep one row.")
-    if unlisted := [night.name for night in nights if night.path not in listed]:
-        log.warning(f"Left out, since {manifest} does not list them: {listing(unlisted)}.")
-    return [listed[night.path] for night in nights if night.path in listed]
+def _tell_of_joining(people: dict[Path, str], root: Path) -> None:
+    counts = Counter(people.values())
+    example = counts.most_common(1)[0][0]
+    own = listing((path.as_posix() for path in people if people[path] == example), most=3)
+    log.info(
+        f"By their names, {counted(len(people), 'night')} in {root} are joined into "
+        f"{counted(len(counts), 'subject')}: {own} are {example}. "
+        "If that is wrong, give data.manifest or data.join_nights=false."
+    )

@@ -4,11 +4,9 @@ import datetime
 import logging
 from pathlib import Path
 
-import edfio
 import numpy as np
 from pydantic import Field
 
-from hypnotorch.data.sources.simulator import SFREQ, simulate_night
 from hypnotorch.data.sources.source import Night, Source
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import atomic, lock
@@ -57,6 +55,10 @@ class Simulated(Source):
         return nights
 
     def _write(self, night: Night) -> None:
+        import edfio
+
+        from hypnotorch.data.sources.simulator import SFREQ, simulate_night
+
         n_epochs = round(self.hours * 3600 / EPOCH_SECONDS)
         made = simulate_night(n_epochs, self.seed, int(night.name[3:5]), int(night.name[5]))
         traces = np.clip([*(made.brain + made.leak), made.eog], -_RANGE, _RANGE)
