@@ -2,8 +2,9 @@ import copy
 
 import pytest
 import torch
+from torch import nn
 
-from hypnotorch.models import SincShallowNet, SleepStager, USleep, fast
+from hypnotorch.models import DeepSleepNet, SincShallowNet, SleepStager, USleep, fast
 
 STAGER = {"n_spatial_filters": 3, "spatial_batch_norm": True, "batch_norm": True, "dropout": 0}
 NETWORKS = {
@@ -25,6 +26,7 @@ NETWORKS = {
     ),
     "usleep": lambda **s: USleep(depth=3, **s),
 }
+WITH_NORMS = ["sleepstager", "sinc", "usleep"]
 
 
 def everything(network, x, on, monkeypatch):
@@ -36,15 +38,25 @@ def everything(network, x, on, monkeypatch):
     return {"output": y, "d input": x.grad, **gradients, **dict(network.named_buffers())}
 
 
+def without_gradients(network, x, on, monkeypatch, mode=torch.no_grad):
+    monkeypatch.setenv("HYPNOTORCH_FAST", str(int(on)))
+    network = copy.deepcopy(network)
+    with mode():
+        return {"output": network(x), **dict(network.named_buffers())}
+
+
+def norms(network):
+    return [module for module in network.modules() if hasattr(module, "running_var")]
+
+
 def prepared(name, n_chans, n_times):
     torch.manual_seed(0)
     network = NETWORKS[name](n_chans=n_chans, sfreq=100, n_times=n_times)
-    for module in network.modules():
-        if hasattr(module, "running_var"):  # A negative scale turns a maximum into a minimum.
-            module.weight.data.normal_()
-            module.bias.data.normal_()
-            module.running_mean.normal_()
-            module.running_var.uniform_(0.5, 2)
+    for norm in norms(network):  # A negative scale turns a maximum into a minimum.
+        norm.weight.data.normal_()
+        norm.bias.data.normal_()
+        norm.running_mean.normal_()
+        norm.running_var.uniform_(0.5, 2)
     return network
 
 
@@ -54,14 +66,14 @@ def prepared(name, n_chans, n_times):
 def test_outputs_gradients_and_statistics_equal_the_plain_layers(
     name, batch, n_chans, n_times, training, monkeypatch
 ):
-    monkeypatch.setattr(fast, "_CHUNK_VALUES", 40_000)  # so that chunks end unevenly
+    monkeypatch.setattr(fast, "_VALUES_PER_THREAD", 40_000)  # so that chunks end unevenly
     network = prepared(name, n_chans, n_times).double().train(training)
     x = torch.randn(batch, n_chans, n_times, dtype=torch.float64) + 3
     quick, plain = (everything(network, x, on, monkeypatch) for on in (True, False))
     torch.testing.assert_close(quick, plain, atol=1e-8, rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["sleepstager", "sinc", "usleep"])
+@pytest.mark.parametrize("name", WITH_NORMS)
 def test_flat_epochs_and_offsets_stay_accurate_in_float32(name, monkeypatch):
     network, x = prepared(name, 2, 1500), torch.randn(4, 2, 1500) + 20
     x[1] = 20
@@ -71,6 +83,51 @@ def test_flat_epochs_and_offsets_stay_accurate_in_float32(name, monkeypatch):
     )
     torch.testing.assert_close(quick["output"].double(), exact["output"], atol=1e-3, rtol=1e-3)
     assert all(value.isfinite().all() for value in quick.values())
+
+
+@pytest.mark.parametrize("training", [True, False])
+@pytest.mark.parametrize("name", NETWORKS)
+def test_inference_mode_equals_the_plain_layers(name, training, monkeypatch):
+    network = prepared(name, 2, 1201).double().train(training)
+    x = torch.randn(3, 2, 1201, dtype=torch.float64)
+    quick, plain = (
+        without_gradients(network, x, on, monkeypatch, torch.inference_mode) for on in (True, False)
+    )
+    torch.testing.assert_close(quick, plain, atol=1e-8, rtol=1e-8)
+
+
+@pytest.mark.parametrize("momentum", [None, 0.3])
+@pytest.mark.parametrize("which", [slice(None), slice(0, None, 2), slice(1, None, 2)])
+@pytest.mark.parametrize("training", [True, False])
+@pytest.mark.parametrize("name", WITH_NORMS)
+def test_each_norm_follows_its_own_mode_and_momentum(name, training, which, momentum, monkeypatch):
+    network = prepared(name, 2, 700).double().train(training)
+    for norm in norms(network)[which]:
+        norm.train(not training)
+    for norm in norms(network):
+        norm.momentum = momentum
+        norm.num_batches_tracked += 4
+    x = torch.randn(90, 2, 700, dtype=torch.float64) + 3  # many chunks, yet one batch
+    quick, plain = (without_gradients(network, x, on, monkeypatch) for on in (True, False))
+    torch.testing.assert_close(quick, plain, atol=1e-8, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", WITH_NORMS)
+def test_a_synchronised_norm_is_never_bypassed(name):
+    network = nn.SyncBatchNorm.convert_sync_batchnorm(prepared(name, 2, 1500))
+    called = set()
+    for norm in norms(network):
+        norm.register_forward_hook(lambda module, *_: called.add(module))
+    network(torch.randn(2, 2, 1500))
+    assert called == set(norms(network))
+
+
+def test_deepsleepnet_draws_the_masks_of_its_maps_with_channels_last():
+    dropout = DeepSleepNet(n_chans=1, sfreq=100, n_times=3000, lstm_size=4).small[2]
+    torch.manual_seed(0)
+    mask = dropout(torch.ones(2, 8, 1, 5))
+    torch.manual_seed(0)
+    assert torch.equal(mask.permute(0, 2, 3, 1), nn.functional.dropout(torch.ones(2, 1, 5, 8)))
 
 
 def test_the_switch_and_mixed_precision_choose_the_plain_layers(monkeypatch):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.models import fast
 from hypnotorch.models.layers import BatchNorm, TimeConv, make_activation, output_length
 from hypnotorch.models.network import Dimensions, Network, Reading
 from hypnotorch.models.peephole import PeepholeLSTM
@@ -149,6 +150,15 @@ class DeepSleepNet(Network):
         return path.deep_filters * self.n_chans * length
 
 
+class _MapDropout(nn.Dropout):
+    """A mask is drawn in memory order. Channels last gives a seed the masks of release 0.1."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.training and fast.applies(x):
+            return super().forward(x.contiguous(memory_format=torch.channels_last)).contiguous()
+        return super().forward(x)
+
+
 def _cnn(path: PathSizes, dropout: float) -> nn.Sequential:
     def block(conv: TimeConv) -> nn.Sequential:
         return nn.Sequential(conv, BatchNorm(conv.out_channels), make_activation(path.activation))
@@ -159,7 +169,7 @@ def _cnn(path: PathSizes, dropout: float) -> nn.Sequential:
     return nn.Sequential(
         block(TimeConv(1, path.filters, path.kernel, path.stride, path.padding, bias=False)),
         pool(*path.first_pool),
-        nn.Dropout(dropout),
+        _MapDropout(dropout),
         *(
             block(TimeConv(n_in, path.deep_filters, path.deep_kernel, bias=False))
             for n_in in (path.filters, path.deep_filters, path.deep_filters)

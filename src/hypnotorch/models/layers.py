@@ -6,7 +6,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.models import fast
 
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
     "relu": nn.ReLU,
@@ -39,8 +38,6 @@ class BatchNorm(nn.BatchNorm1d):
             return functional.batch_norm(
                 x, self.running_mean, self.running_var, self.weight, self.bias, eps=self.eps
             )
-        if self.training and fast.is_narrow(x):
-            return fast.narrow_norm(x, self)
         return super().forward(x)
 
 
@@ -72,8 +69,8 @@ class TimeConv(nn.Conv2d):
         self.surplus = padding is None and kernel % 2 == 0
 
     def forward(self, x: Tensor) -> Tensor:
-        y = super().forward(fast.channels_last(x))
-        return fast.channels_last(y[..., 1:] if self.surplus else y)
+        y = super().forward(x)
+        return y[..., 1:] if self.surplus else y
 
 
 def output_length(length: int, kernel: int, stride: int = 1, padding: int = 0) -> int:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hypnotorch.models import fast
+from hypnotorch.models import fast, sincshallownet_fast
 from hypnotorch.models.layers import BatchNorm, make_activation, output_length
 from hypnotorch.models.network import Dimensions, Network, Plot, Reading
 
@@ -105,12 +105,13 @@ class SincShallowNet(Network):
         return taps / taps.std()
 
     def encode(self, x: Tensor) -> Tensor:
-        if fast.applies(x):
-            weight, bias = fast.fold_filter_bank(
-                x, self.filters(), self.padding, self.band_norm, self.spatial, self.spatial_norm
+        if fast.applies(x, self.band_norm, self.spatial_norm):
+            x = functional.pad(x, (self.padding, self.padding))
+            weight, bias = sincshallownet_fast.fold_filter_bank(
+                x, self.filters(), self.band_norm, self.spatial, self.spatial_norm
             )
-            maps = fast.conv_activate_average(
-                x, weight, bias, self.padding, self.activation, self.pool, self.pool_stride
+            maps = sincshallownet_fast.conv_activate_average(
+                x, weight, bias, self.activation, self.pool, self.pool_stride
             )
             return maps.flatten(1)
         bands = functional.conv2d(

@@ -7,14 +7,14 @@ from typing import Unpack
 import torch
 from torch import Tensor, nn
 
-from hypnotorch.models import fast
+from hypnotorch.models import fast, sleepstager_fast
 from hypnotorch.models.layers import BatchNorm, make_activation, output_length
 from hypnotorch.models.network import Dimensions, Network, Reading
 
 
 class SpatialFilter(nn.Conv1d):
     def forward(self, x: Tensor) -> Tensor:
-        return fast.mix_channels(x, self) if fast.applies(x) else super().forward(x)
+        return sleepstager_fast.mix_channels(x, self) if fast.applies(x) else super().forward(x)
 
 
 class TemporalBlock(nn.Module):
@@ -26,8 +26,9 @@ class TemporalBlock(nn.Module):
         self.pool = pool
 
     def forward(self, x: Tensor) -> Tensor:
-        if fast.applies(x) and fast.is_increasing(self.activation):
-            return self.activation(fast.conv_norm_pool(x, self.conv, self.norm, self.pool))
+        if fast.applies(x, self.norm) and sleepstager_fast.is_increasing(self.activation):
+            pooled = sleepstager_fast.conv_norm_pool(x, self.conv, self.norm, self.pool)
+            return self.activation(pooled)
         x = self.conv(x)
         if self.norm is not None:
             x = self.norm(x)
@@ -108,7 +109,7 @@ class SleepStager(Network):
 
     def encode(self, x: Tensor) -> Tensor:
         virtual = self.spatial(x)
-        maps = fast.in_chunks(self.temporal, virtual.reshape(-1, 1, virtual.shape[-1]))
+        maps = self.temporal(virtual.reshape(-1, 1, virtual.shape[-1]))
         return self.embedding(maps.reshape(len(x), -1))
 
     def _features(self, x: Tensor) -> Tensor:

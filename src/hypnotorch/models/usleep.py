@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from hypnotorch.models import fast
 from hypnotorch.models.layers import BatchNorm, TimeConv, make_activation
 from hypnotorch.models.network import Dimensions, Network, Reading
 
@@ -16,6 +17,13 @@ class Block(nn.Sequential):
         super().__init__(
             TimeConv(n_in, n_out, kernel), make_activation(activation), BatchNorm(n_out)
         )
+
+    def forward(self, x: Tensor) -> Tensor:
+        # With channels last, the convolution needs no change of layout. But its weight gradient
+        # and the norm's batch statistics are slow that way, so this is for inference only.
+        if fast.applies(x) and not (torch.is_grad_enabled() or self[-1].training):
+            x = x.contiguous(memory_format=torch.channels_last)
+        return super().forward(x)
 
 
 class USleep(Network):
