@@ -69,6 +69,11 @@ class Hypnogram:
     may_be_elapsed: bool = False  # `start` could be a time into the recording, like 00:10:00
     n_unlisted: int = 0  # epochs that the file skips, as opposed to marking them unscored
     notes: tuple[str, ...] = ()  # what was assumed in reading it
+    open_ended: bool = False  # the file lists changes of stage, and not when the last one ends
+    lights_off: tuple[float, ...] = ()  # the file's marks, in the same seconds as `origin`
+    lights_on: tuple[float, ...] = ()
+    unused_map: tuple[str, ...] = ()  # keys of the stage map that match nothing in the file
+    reading: tuple[tuple[str, str], ...] = ()  # how it was read, like ("unit", "seconds")
 
 
 def stage_name(stage: int) -> str:

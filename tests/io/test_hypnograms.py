@@ -8,93 +8,14 @@ import numpy as np
 import openpyxl
 import pytest
 from helpers import FIXTURES, noise, read_csv, read_json, write_edf
+from hypnogram_forms import LAYOUTS, NIGHT, TIMES, names, read, table
 from hypothesis import given
 from hypothesis import strategies as st
 
 from hypnotorch import HypnotorchError
 from hypnotorch.hypnogram import Start, sleep_statistics, stage_name
-from hypnotorch.io.hypnograms import place, read_hypnogram, write_hypnogram
-from hypnotorch.io.hypnograms.stage_names import HypnogramOptions
+from hypnotorch.io.hypnograms import HypnogramOptions, place, read_hypnogram, write_hypnogram
 from hypnotorch.io.recordings import open_recording
-
-NIGHT = ["W", "W", "N1", "N2", "N2", "N2", "N3", "N3", "R", "R", "W", "W"]
-CODES = [0, 0, 1, 2, 2, 2, 3, 3, 4, 4, 0, 0]
-BEGIN = datetime.datetime(2021, 3, 4, 23, 58)
-TIMES = [BEGIN + datetime.timedelta(seconds=30 * i) for i in range(len(NIGHT))]
-
-
-def table(header, row):
-    lines = (
-        row.format(i=i, n=i + 1, s=30 * i, e=30 * i + 30, m=i / 2, t=TIMES[i], x=x, c=CODES[i])
-        for i, x in enumerate(NIGHT)
-    )
-    return "\n".join([*([header] if header else []), *lines]) + "\n"
-
-
-def read(text, encoding="utf-8", **options):
-    Path("h.txt").write_bytes(text.encode(encoding))
-    return read_hypnogram(Path("h.txt"), HypnogramOptions(**options))
-
-
-def names(hypnogram):
-    return [stage_name(stage) for stage in hypnogram.stages]
-
-
-LAYOUTS = {
-    "list": table("", "{x}"),
-    "list with a title": table("Night of the first of May\nStage", "{x}"),
-    "codes": table("# a comment", "{c}"),
-    "float codes": table("", "{c}.000000e+00"),
-    "one line": ",".join(NIGHT),
-    "json": json.dumps(NIGHT),
-    "bids": table("onset\tduration\ttrial_type\tvalue", "{s}.0\t30.0\tSleep stage {x}\t{c}"),
-    "decimal comma": table("Onset;Duration;Stage", "{s},0;30,0;{x}"),
-    "start and end": table("start,end,label", "{s},{e},{x}"),
-    "minutes": table("Time (min),Stage", "{m},{x}"),
-    "epoch numbers": table("Epoch,Stage", "{n},{x}"),
-    "epochs from zero": table("epoch,stage", "{i},{c}"),
-    "pandas index": table(",stage", "{i},{c}"),
-    "clock": table("Lab report,\n\nTime,Sleep Stage", "{t:%H:%M:%S},{x}"),
-    "twelve hours": table("Time,Stage", "{t:%I:%M:%S %p},{x}"),
-    "month first": table("Start Time,Event", "{t:%m/%d/%Y %H:%M:%S},{x}"),
-    "iso": table("timestamp,stage", "{t:%Y-%m-%dT%H:%M:%S},{x}"),
-    "somnomedics": table(
-        "Signal ID: SchlafProfil\\profil\nStart Time: 04.03.2021 23:58:00\n"
-        "Events list: N3,N2,N1,REM,Wake\nRate: 30 s\n",
-        "{t:%d.%m.%Y %H:%M:%S},000; {x}",
-    ),
-    "subject column": table("subject,epoch,stage", "S1,{n},{c}"),
-    "stage start time": table("Stage Start Time,Epoch Stage", "{t:%H:%M:%S},{x}"),
-    "minutes only": table("epoch,time,stage", "{n},{t:%H:%M},{x}"),
-    "daylight saving": table("time,stage", "{t:%Y-%m-%dT%H:%M:%S}+01:00,{x}").replace(
-        "00:03:30+01", "01:03:30+02"
-    ),
-    "onset and offset": "onset,offset,stage\n"
-    "0,60,W\n60,90,N1\n90,180,N2\n180,240,N3\n240,300,R\n300,360,W",
-    "epoch ranges": "start_epoch,end_epoch,stage\n1,2,W\n3,3,N1\n4,6,N2\n7,8,N3\n9,10,R\n11,12,W",
-    "visbrain": "*Duration_sec\t360\n*Datafile\tx\n"
-    "Wake\t60\nN1\t90\nN2\t180\nN3\t240\nREM\t300\nWake\t360",
-    "no header": table("", "{s},30,{x}"),
-    "spaces": table("", "{s}  30 Sleep stage {x}"),
-    "changes only": "onset,stage\n0,W\n60,N1\n90,N2\n180,N3\n240,R\n300,W\n330,W\n".replace(
-        "300,W\n330,W", "300,Wake\n330,W"
-    ),
-    "unsorted": "onset,duration,stage\n300,60,W\n90,90,N2\n0,60,W\n60,30,N1\n180,60,N3\n240,60,R",
-    "among events": table(
-        "onset,duration,event\n5,3,Arousal\n0,0,Lights off\n95,12,Artefact", "{s},30,{x}"
-    ),
-    "nsrr": "<PSGAnnotation><ScoredEvents>"
-    + table(
-        "",
-        "<ScoredEvent><EventType>Stages|Stages</EventType><EventConcept>{x}|{c}</EventConcept><Start>{s}</Start><Duration>30</Duration></ScoredEvent>",
-    )
-    .replace("N2|", "Stage 2 sleep|")
-    .replace("R|", "REM sleep|")
-    + "</ScoredEvents></PSGAnnotation>",
-    "profusion": "<CMPStudyConfig><SleepStages>"
-    + table("", "<SleepStage>{c}</SleepStage>").replace("4", "5")
-    + "</SleepStages></CMPStudyConfig>",
-}
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -103,7 +24,7 @@ def test_every_layout_gives_the_same_night(layout, encoding):
     assert names(read(LAYOUTS[layout], encoding)) == NIGHT
 
 
-@pytest.mark.parametrize("layout", ["list", "bids", "clock", "epoch numbers"])
+@pytest.mark.parametrize("layout", LAYOUTS)
 def test_case_line_ends_and_blank_rows_change_nothing(layout):
     assert names(read(LAYOUTS[layout].lower().replace("\n", " \r\n\r\n"))) == NIGHT
 
@@ -133,7 +54,7 @@ def test_a_workbook_with_times_across_midnight_is_read():
     [
         (
             "onset,stage\n0,W\n60,Deep\n90,R",
-            "'Deep' at 60 s",
+            "'Deep'.*--stages 4",
             {"stage_map": {"Deep": "N3"}},
             "W W N3 R",
         ),
@@ -147,9 +68,9 @@ def test_a_workbook_with_times_across_midnight_is_read():
         ("W\nZ9\nN2\n", "unknown stage 'Z9' in epoch 2", {"stage_map": {"Z9": "N1"}}, "W N1 N2"),
         ("X\nW\nN2\n", "unknown stage 'X' in epoch 1", {"stage_map": {"x": "?"}}, "? W N2"),
         (
-            "onset,stage\n0,W\n30,Deep\n60,W\n90,W",
-            "unknown stage 'Deep'",
-            {"stage_map": {"deep": "N3"}},
+            "onset,stage\n0,W\n30,Slow\n60,W\n90,W",
+            "unknown stage 'Slow' at 30 s",
+            {"stage_map": {"slow": "N3"}},
             "W N3 W W",
         ),
         (
@@ -187,8 +108,8 @@ def test_an_unclear_file_names_the_option_that_settles_it(text, cause, options, 
         ("onset,stage\n0,W\nsoon,N1\n60,N1", "'soon', which cannot be read"),
         ("\n \n", "is empty"),
         ("Wake,600\nN1,900\nN2,3000", "starts or ends"),
-        ("sample,stage\n6000,W\n9000,W\n12000,N1", "no usable onsets"),
-        ("Deep\nDeep\nW\nW", "unknown stage 'Deep' in epoch 1"),
+        ("sample,stage\n6000,W\n9000,W\n12000,N1", "sampling rate is needed"),
+        ("Slow\nSlow\nW\nW", "unknown stage 'Slow' in epoch 1"),
         ("W\n#DIV/0!\nN1", "unknown stage '#DIV/0!' in epoch 2"),
         ("W\n" * 1_300_001, "limit of 1,300,000"),
     ],

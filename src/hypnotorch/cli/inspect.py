@@ -8,10 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from hypnotorch.cli.hypnogram_flags import add_hypnogram_flags
-from hypnotorch.errors import HypnotorchError, counted
+from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.hypnogram import EPOCH_SECONDS, Hypnogram, Start, count_stages
-from hypnotorch.io.hypnograms import read_hypnogram, stages_inside
-from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, NoStagesError, parse_stage_map
+from hypnotorch.io.hypnograms import (
+    HypnogramOptions,
+    NoStagesError,
+    parse_stage_map,
+    read_hypnogram,
+    stages_inside,
+)
 from hypnotorch.io.recordings import has_recording_format, open_recording
 from hypnotorch.io.recordings.channels import channel_kind
 from hypnotorch.io.recordings.recording import Recording
@@ -26,12 +31,17 @@ def run(command: str, arguments: list[str]) -> int:
     )
     parser.add_argument("file", type=Path)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    add_hypnogram_flags(parser)
+    add_hypnogram_flags(parser).add_argument(
+        "--recording", metavar="FILE", type=Path, help="its recording, if it counts in samples"
+    )
     args = parser.parse_args(arguments)
     options = HypnogramOptions(
-        args.stage_column, parse_stage_map(args.stage_map), args.epoch_seconds
+        args.stage_column,
+        parse_stage_map(args.stage_map),
+        args.epoch_seconds,
+        stages=args.stages or 5,
     )
-    found = describe(args.file, options)
+    found = describe(args.file, options, args.recording)
     for note in found["notes"]:
         log.warning(f"{args.file}: {note}")
     if args.json:
@@ -41,20 +51,24 @@ def run(command: str, arguments: list[str]) -> int:
     return 0
 
 
-def describe(path: Path, options: HypnogramOptions) -> dict[str, Any]:
+def describe(path: Path, options: HypnogramOptions, scored: Path | None = None) -> dict[str, Any]:
+    """Describe a recording, or a hypnogram that belongs to the recording `scored`."""
     recording = open_recording(path) if has_recording_format(path) else None
     if recording is None or not recording.channels:
-        hypnogram = read_hypnogram(path, options)
-        return _of_hypnogram(hypnogram) | {
+        hypnogram = read_hypnogram(path, options, open_recording(scored) if scored else None)
+        notes = _notes(hypnogram, options)
+        return _of_hypnogram(hypnogram, options) | {
             "start": _clock(hypnogram.start),
-            "notes": [*hypnogram.notes],
+            "notes": notes,
         }
+    if scored:
+        raise HypnotorchError(f"{path} is a recording itself. Leave out --recording.")
     found = _of_recording(recording)
     try:
         with suppress(NoStagesError):
             hypnogram = stages_inside(recording, options)
-            found |= _of_hypnogram(hypnogram)
-            found["notes"] += hypnogram.notes
+            found |= _of_hypnogram(hypnogram, options)
+            found["notes"] += _notes(hypnogram, options)
     except HypnotorchError as error:  # The signals can still be scored.
         found["notes"].append(str(error))
     return found
@@ -77,10 +91,25 @@ def _of_recording(recording: Recording) -> dict[str, Any]:
     }
 
 
-def _of_hypnogram(hypnogram: Hypnogram) -> dict[str, Any]:
-    counts = count_stages(hypnogram.stages)
+def _of_hypnogram(hypnogram: Hypnogram, options: HypnogramOptions) -> dict[str, Any]:
+    counts = count_stages(hypnogram.stages, options.stage_set)
     counts["?"] -= hypnogram.n_unlisted
-    return {"counts": counts, "unlisted_epochs": hypnogram.n_unlisted}
+    return {
+        "counts": counts,
+        "unlisted_epochs": hypnogram.n_unlisted,
+        "lights_off": list(hypnogram.lights_off),
+        "lights_on": list(hypnogram.lights_on),
+        "reading": dict(hypnogram.reading),
+    }
+
+
+def _notes(hypnogram: Hypnogram, options: HypnogramOptions) -> list[str]:
+    notes = list(hypnogram.notes)
+    if unused := [f"'{label}'" for label in hypnogram.unused_map]:
+        notes.append(
+            f"Nothing in the file matches {listing(unused)} of {options.flag('stage_map')}."
+        )
+    return notes
 
 
 def _clock(start: Start | None) -> str | None:
@@ -104,3 +133,8 @@ def _print(found: dict[str, Any]) -> None:
         hours = total * EPOCH_SECONDS / 3600
         print(f"Hypnogram: {counted(total, 'epoch')} ({hours:.1f} h){start}{holes}")
         print_table(["Stage", *found["counts"]], [["Epochs", *map(str, found["counts"].values())]])
+        for key, text in found["reading"].items():
+            print(f"{key.replace('_', ' ').capitalize()}: {text}")
+        for side in ("off", "on"):
+            if times := found[f"lights_{side}"]:
+                print(f"Lights {side}: {listing(f'{time:,g} s' for time in times)}")

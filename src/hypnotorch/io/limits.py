@@ -9,11 +9,16 @@ MAX_SECONDS = 14 * DAY_SECONDS
 MAX_CHANNELS = 1024
 MAX_TEXT_BYTES = 50_000_000  # a hypnogram or a manifest, unzipped
 MAX_ROWS = 1_300_000  # one row a second for the longest recording
+MAX_CELLS = 10 * MAX_ROWS
+
+
+class LimitError(HypnotorchError):
+    """The file is past one of these limits."""
 
 
 def check_duration(name: str, seconds: float) -> None:
     if not seconds <= MAX_SECONDS:
-        raise HypnotorchError(
+        raise LimitError(
             f"{name} spans {seconds / DAY_SECONDS:,.4g} days, past the limit of "
             f"{MAX_SECONDS // DAY_SECONDS}. Check its times and their unit, or split it."
         )
@@ -21,7 +26,7 @@ def check_duration(name: str, seconds: float) -> None:
 
 def check_channel_count(name: str, count: int) -> None:
     if count > MAX_CHANNELS:
-        raise HypnotorchError(
+        raise LimitError(
             f"{name} claims {count:,} channels, past the limit of {MAX_CHANNELS:,}. "
             "Export it again with only the channels needed."
         )
@@ -29,10 +34,19 @@ def check_channel_count(name: str, count: int) -> None:
 
 def check_text_size(path: Path, size: int) -> None:
     if size > MAX_TEXT_BYTES:
-        raise HypnotorchError(
+        raise LimitError(
             f"{path} holds {size / 1e6:,.0f} MB, past the limit of {MAX_TEXT_BYTES / 1e6:.0f} MB "
             "for a hypnogram or a manifest. Check that it is the right file."
         )
+
+
+def check_table_size(path: Path, rows: int, cells: int = 0) -> None:
+    for count, most, noun in ((rows, MAX_ROWS, "rows or entries"), (cells, MAX_CELLS, "cells")):
+        if count > most:
+            raise LimitError(
+                f"{path} has more {noun} than the limit of {most:,}. "
+                "Check that it is the right file."
+            )
 
 
 def first_bytes(path: Path, count: int) -> bytes:

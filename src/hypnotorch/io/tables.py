@@ -9,8 +9,10 @@ import re
 import unicodedata
 import warnings
 import zipfile
+from collections.abc import Iterable
 from functools import lru_cache
 from pathlib import Path
+from statistics import median_low
 from typing import Any
 
 from hypnotorch.errors import HypnotorchError
@@ -26,10 +28,20 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 # "#,stage" is a header, and "#DIV/0!" a broken cell whose row must not vanish.
 _COMMENT = re.compile(r"\s*(?:#(?!DIV/0|N/A|[A-Z]+[!?])\s*[^\s,;|#]|sep=)")
-_MAX_COLUMNS = 256
+_PLAIN_NUMBER = re.compile(r"[+-]?(?:\d{1,18}(?:[.,]\d*)?|[.,]\d+)(?:[eE][+-]?\d{1,2})?")
+_WORD = re.compile(r"[^\W_]+|[?#]")
+# Where spaces part the columns, a cell is a number or a time, or else a label. In an aligned
+# table a label runs up to the next gap. Otherwise only a few words show that it goes on.
+_VALUE = r"[-+]?\d\S*(?: [ap]m\b)?"
+_ALIGNED_CELL = re.compile(rf"{_VALUE}|\S+(?: [^\s\d]\S*| \d\b(?![.:,]))*", re.IGNORECASE)
+_SPACED_CELL = re.compile(
+    rf"{_VALUE}|(?:(?:no|not|sleep|stage|stadium|lights|-) )*\S+(?: (?:sleep|time)\b)?",
+    re.IGNORECASE,
+)
+MAX_COLUMNS = 256  # Those to the right of these are not looked at.
 
 
 def read_bytes(path: Path) -> bytes:
@@ -53,7 +65,7 @@ def decode(content: bytes, path: Path) -> str:
         if "\0" not in text:
             if encoding in ("cp1252", "latin-1"):
                 _warn_of_code_page(path)
-            return text.translate(_INVISIBLE)
+            return _visible(text)
     raise HypnotorchError(f"{path} is not text, or is damaged. Export it again as CSV.")
 
 
@@ -65,77 +77,114 @@ def _warn_of_code_page(path: Path) -> None:
     )
 
 
+def _visible(text: str) -> str:
+    for character in _INVISIBLE:
+        text = text.replace(character, "")
+    return text
+
+
 def plain(text: str) -> str:
     """Reduce a name to lower-case words without accents, for comparing."""
-    letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    return " ".join(re.findall(r"[^\W_]+|[?#]", "".join(letters).casefold()))
+    if not text.isascii():
+        letters = unicodedata.normalize("NFKD", text)
+        text = "".join(c for c in letters if not unicodedata.combining(c))
+    return " ".join(_WORD.findall(text.casefold()))
 
 
 def number(text: str) -> float | None:
     """Parse a number with a decimal point or comma."""
-    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").removeprefix("'")
-    if re.fullmatch(r"[+-]?\d{1,3}(?:(?:,\d{3})+\.\d+|(?:[ ']\d{3})+(?:\.\d+)?)", text):
-        text = re.sub(r"[, ']", "", text)
-    elif re.fullmatch(r"[+-]?\d{1,3}(?:[. ]\d{3})+,\d+", text):
-        text = re.sub(r"[. ]", "", text)
-    if re.fullmatch(r"[+-]?(?:\d{1,18}[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d{1,2})?", text):
-        return float(text.replace(",", "."))
-    return None
+    if not _PLAIN_NUMBER.fullmatch(text):
+        if text[:1].isalpha() or len(text) > 64:
+            return None
+        text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").removeprefix("'")
+        if re.fullmatch(r"[+-]?\d{1,3}(?:(?:,\d{3})+\.\d+|(?:[ ']\d{3})+(?:\.\d+)?)", text):
+            text = re.sub(r"[, ']", "", text)
+        elif re.fullmatch(r"[+-]?\d{1,3}(?:[. ]\d{3})+,\d+", text):
+            text = re.sub(r"[. ]", "", text)
+        if not _PLAIN_NUMBER.fullmatch(text):
+            return None
+    return float(text.replace(",", "."))
+
+
+def is_workbook(content: bytes) -> bool:
+    return content.startswith(b"PK\x03\x04")
 
 
 def read_sheets(path: Path) -> list[list[Row]]:
     """Return the non-empty rows of each sheet. A text file is one sheet."""
     content = read_bytes(path)
-    if content.startswith(b"PK\x03\x04"):
-        sheets = _workbook_sheets(content, path)
-    else:
-        sheets = [_text_rows(decode(content, path), path)]
-    tidy = [[[cell.strip() for cell in row] for row in sheet] for sheet in sheets]
-    filled = [[row for row in sheet if any(row)] for sheet in tidy]
-    if not any(filled):
-        raise HypnotorchError(f"{path} is empty. Export it again.")
-    return [sheet for sheet in filled if sheet]
+    if is_workbook(content):
+        return list(workbook_sheets(content, path).values())
+    return [text_rows(decode(content, path), path)]
 
 
-def _too_large(path: Path) -> HypnotorchError:
-    return HypnotorchError(
-        f"{path} has more rows than the limit of {limits.MAX_ROWS:,}. "
-        "Check that it is the right file."
-    )
+def _empty(path: Path) -> HypnotorchError:
+    return HypnotorchError(f"{path} is empty. Export it again.")
 
 
-def _text_rows(text: str, path: Path) -> list[Row]:
-    if max(text.count("\n"), text.count("\r")) > limits.MAX_ROWS:
-        raise _too_large(path)
-    lines = [line for line in re.split(r"\r\n|\r|\n", text) if line.strip()]
-    lines = [line for line in lines if not _COMMENT.match(line)] or lines
-    lines = ["?" if line.strip() == '""' else line for line in lines]  # pandas' missing value
+def _tidy(rows: Iterable[Row]) -> list[Row]:
+    return list(filter(any, (list(map(str.strip, row)) for row in rows)))
+
+
+def count_lines(text: str) -> int:
+    return max(text.count("\n"), text.count("\r"))
+
+
+def text_rows(text: str, path: Path) -> list[Row]:
+    """Return the rows of a text that are neither empty nor comments."""
+    limits.check_table_size(path, count_lines(text))
+    lines = list(filter(str.strip, text.replace("\r", "\n").split("\n")))
+    if "#" in text or "sep=" in text:
+        lines = [line for line in lines if not _COMMENT.match(line)] or lines
+    if '""' in text:  # pandas' missing value
+        lines = ["?" if line.strip() == '""' else line for line in lines]
+    if not lines:
+        raise _empty(path)
     sample = lines[-200:]
-    for separator in "\t;,|":
-        if 2 * sum(separator in line for line in sample) > len(sample):
-            break
-    else:
-        if 2 * sum(bool(re.match(r"\s*\d\S*\s+\S", line)) for line in sample) > len(sample):
-            return [_split_at_spaces(line) for line in lines]
-        separator = "\t"
+    separator = next((s for s in "\t;,|" if 2 * sum(s in x for x in sample) > len(sample)), " ")
+    # Stages may stand on one line, so that its cells count as rows.
+    longest = max(lines, key=len)
+    limits.check_table_size(path, longest.count(separator), text.count(separator))
+    spaced = _split_at_spaces(lines) if separator == " " else None
     try:
-        return list(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+        rows = _tidy(spaced or _split_at(separator.replace(" ", "\t"), lines))
     except csv.Error as error:
         raise HypnotorchError(f"{path} is not a table ({error}). Export it as CSV.") from error
+    if not rows:
+        raise _empty(path)
+    return rows
 
 
-def _split_at_spaces(line: str) -> Row:
-    """Split into numbers and times, and the text that follows them."""
-    if re.search(r"\S {2,}\S", line) and not re.match(r"\s*\d", line):
-        return re.split(r" {2,}", line.strip())
-    cells = line.split()
-    leading = next((i for i, cell in enumerate(cells) if not cell[0].isdigit()), len(cells))
-    if 0 < leading < len(cells) - 1 and cells[leading].lower() in ("sleep", "stage"):
-        return [*cells[:leading], " ".join(cells[leading:])]
-    return cells
+def _split_at(separator: str, lines: list[str]) -> Iterable[Row]:
+    # A quote that a note leaves open would swallow the rows after it.
+    unclosed = [i for i, line in enumerate(lines) if '"' in line and line.count('"') % 2]
+    usual = median_low(line.count(separator) for line in lines[-200:])
+    for index in unclosed:
+        if all(line.count(separator) >= usual for line in lines[index : index + 2]):
+            lines[index] = lines[index].replace('"', "")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _workbook_sheets(content: bytes, path: Path) -> list[list[Row]]:
+def _split_at_spaces(lines: list[str]) -> Iterable[Row] | None:
+    """Return the rows, unless the lines are a list whose entries may have spaces in them."""
+
+    def mostly(pattern: str) -> bool:
+        sample = lines[-200:]
+        return 2 * sum(bool(re.match(pattern, line[:500])) for line in sample) > len(sample)
+
+    def split(line: str) -> Row:
+        if aligned and "  " in line.strip():
+            return _ALIGNED_CELL.findall(line)
+        return _SPACED_CELL.findall(line) if re.search(r"\d", line) else line.split()
+
+    aligned = mostly(r".*\S {2,}\S")
+    if aligned or mostly(r"\s*\d\S*\s+\S") or (len(lines) == 1 and lines[0].count(" ") > 3):
+        return map(split, lines)
+    return None
+
+
+def workbook_sheets(content: bytes, path: Path) -> dict[str, list[Row]]:
+    """Return the non-empty rows of each sheet that has any, by its name."""
     import openpyxl
 
     try:
@@ -143,21 +192,24 @@ def _workbook_sheets(content: bytes, path: Path) -> list[list[Row]]:
             limits.check_text_size(path, sum(item.file_size for item in archive.infolist()))
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets: list[list[Row]] = []
+            sheets: dict[str, list[Row]] = {}
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # The stated size is often wrong.
-                sheets.append([])
+                rows = []
                 for count, row in enumerate(sheet.iter_rows(values_only=True)):
-                    if count > limits.MAX_ROWS:
-                        raise _too_large(path)
+                    limits.check_table_size(path, count)
                     if row:
-                        sheets[-1].append([_cell_text(value) for value in row[:_MAX_COLUMNS]])
+                        rows.append([_cell_text(value) for value in row[:MAX_COLUMNS]])
+                if filled := _tidy(rows):
+                    sheets[sheet.title] = filled
     except HypnotorchError:
         raise
     except Exception as error:  # zipfile, XML and openpyxl each raise their own kinds.
         raise HypnotorchError(
             f"{path} is not a readable .xlsx workbook ({error}). Save it again, or as CSV."
         ) from error
+    if not sheets:
+        raise _empty(path)
     return sheets
 
 
@@ -167,4 +219,4 @@ def _cell_text(value: Any) -> str:
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
         return f"{int(minutes // 60)}:{int(minutes % 60):02}:{seconds:06.3f}"
-    return "" if value is None else str(value).translate(_INVISIBLE)
+    return "" if value is None else _visible(str(value))

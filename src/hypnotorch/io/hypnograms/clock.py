@@ -3,81 +3,132 @@
 import datetime
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from hypnotorch.hypnogram import DAY_SECONDS, Start
 
-_DATE = r"\d{1,4}[-./ ](?:\d{1,2}|[a-z]{3,9})[-./ ]\d{1,4}"
-_STAMP = re.compile(
-    rf"(?:(?P<date>{_DATE}|[a-z]{{3,9}}\.? \d{{1,2}},? \d{{4}}),?[ t]+)?"
+_DAY = r"\d{1,4}[-./ ](?:\d{1,2}|[a-z]{3,9})[-./ ]\d{1,4}"
+_DATE = re.compile(
+    rf"({_DAY}|[a-z]{{3,9}}\.? \d{{1,2}},? \d{{4}}),?[ t-]+(?=\d)|(\d+) days?,? ", re.IGNORECASE
+)
+_TIME = re.compile(
     r"(?P<hour>\d{1,3})(?::(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r"|\.(?P<dotted>\d\d)\.(?P<rest>\d\d(?:[.,]\d{1,6})?))"
+    r"|\.(?P<dotted>\d\d)\.(?P<rest>\d\d(?:[.,]\d{1,6})?)|(?= ?[ap]\.?m))"
     r"\s*(?P<half>[ap])?(?:\.?m\.?)?\s*(?:z|utc|(?P<zone>[+-]\d\d:?\d\d))?",
     re.IGNORECASE,
 )
+_SERIAL_ZERO = datetime.date(1899, 12, 30)  # Excel's day 0
+_UNIX_ZERO = datetime.date(1970, 1, 1)
+
+
+class Moments(NamedTuple):
+    onsets: NDArray[np.float64]  # NaN where unreadable
+    start: Start | None  # None if the onsets are times into the recording
+    dated: bool
+
+
+def _split(text: str) -> tuple[str, str]:
+    """Return the date, or pandas' count of days, and the time after it."""
+    match = _DATE.match(text)
+    return (match[1] or match[2], text[match.end() :]) if match else ("", text)
+
+
+def _parse(time: str) -> tuple[float, float]:
+    """Return the seconds since midnight, or NaN, and the offset of the time zone."""
+    match = _TIME.fullmatch(time)
+    if not match:
+        return np.nan, 0
+    hour, minute = int(match["hour"]), int(match["minute"] or match["dotted"] or 0)
+    second = float((match["second"] or match["rest"] or "0").replace(",", "."))
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"].lower() == "p")
+    zone = match["zone"]
+    offset = int(zone[0] + "1") * (int(zone[1:3]) * 3600 + int(zone[-2:]) * 60) if zone else 0
+    return hour * 3600 + minute * 60 + second if minute < 60 and second < 61 else np.nan, offset
 
 
 def time_of_day(text: str) -> float | None:
     """Return the seconds since midnight in a time, with or without a date before it."""
-    match = _STAMP.fullmatch(text)
-    if not match:
-        return None
-    hour, minute = int(match["hour"]), int(match["minute"] or match["dotted"])
-    second = float((match["second"] or match["rest"] or "0").replace(",", "."))
-    if match["half"]:
-        hour = hour % 12 + 12 * (match["half"].lower() == "p")
-    return hour * 3600 + minute * 60 + second if minute < 60 and second < 61 else None
+    seconds = _parse(_split(text)[1])[0]
+    return None if np.isnan(seconds) else seconds
 
 
-def _zone(stamp: str) -> int:
-    zone = match["zone"] if (match := _STAMP.fullmatch(stamp)) else None
-    return int(zone[0] + "1") * (int(zone[1:3]) * 3600 + int(zone[-2:]) * 60) if zone else 0
+def read_stamps(stamps: Sequence[str]) -> tuple[list[str], NDArray[np.float64]]:
+    """Return the date of each stamp, and its seconds since midnight in the first one's zone."""
+    dates, times = (list(part) for part in zip(*map(_split, stamps), strict=True))
+    parsed = {time: _parse(time) for time in set(times)}
+    values = np.array([parsed[time] for time in times], float)
+    # Spreadsheets leave the time off a date when it is 00:00:00.
+    for row in np.flatnonzero(np.isnan(values[:, 0])).tolist():
+        if re.fullmatch(_DAY, stamps[row], re.IGNORECASE):
+            dates[row], values[row, 0] = stamps[row], 0
+    # The clocks may go forward during the night.
+    return dates, values[:, 0] - values[:, 1] + values[np.isfinite(values[:, 0]).argmax(), 1]
 
 
-def with_midnight(text: str) -> str:
-    """Spreadsheets leave the time off a date when it is 00:00:00."""
-    is_date = re.fullmatch(_DATE, text, re.IGNORECASE) and time_of_day(text) is None
-    return f"{text} 00:00:00" if is_date else text
-
-
-def _dates(texts: Sequence[str], order: str) -> list[datetime.date] | None:
+def _ordinals(texts: set[str], order: str) -> dict[str, int] | None:
     parsed = {}
-    for text in set(texts):
-        parts = re.findall(r"\d+", text)[:3]
+    for text in texts:
+        parts = re.findall(r"\d{1,4}", text)[:3]
         if len(parts) < 3 or (len(parts[0]) == 4) != (order == "ymd"):
             return None
         fields = dict(zip(order, map(int, parts), strict=True))
         year = fields["y"] + (0 if fields["y"] > 99 else 1900 if fields["y"] >= 85 else 2000)
         try:
-            parsed[text] = datetime.date(year, fields["m"], fields["d"])
-        except (ValueError, OverflowError):
+            parsed[text] = datetime.date(year, fields["m"], fields["d"]).toordinal()
+        except ValueError:
             return None
-    return [parsed[text] for text in texts]
+    return parsed
 
 
-def to_onsets(stamps: Sequence[str], dates: Sequence[str] | None) -> tuple[list[float], Start]:
-    """Return valid `stamps` as seconds since the earliest, and when that one is.
+def from_stamps(stamps: Sequence[str], dates: Sequence[str] | None = None) -> Moments:
+    """Read times whose dates, if any, stand before them or in `dates`.
 
-    Day-first or month-first is decided by which keeps the night together. Without usable
-    dates, a time is taken to lie within twelve hours of the row before it.
+    Day-first or month-first is decided by which keeps the night together.
     """
-    times = [time_of_day(stamp) or 0.0 for stamp in stamps]
-    zones = [_zone(stamp) for stamp in stamps]  # The clocks may go forward during the night.
-    times = [time - zone + zones[0] for time, zone in zip(times, zones, strict=True)]
-    inline = [(match["date"] or "") if (match := _STAMP.fullmatch(s)) else "" for s in stamps]
-    texts = inline if all(inline) or not dates else dates
-    readings = [found for order in ("ymd", "dmy", "mdy") if (found := _dates(texts, order))]
-    spans = [(max(reading) - min(reading)).days for reading in readings]
-    days = min(spans, default=0)
-    best = [r for r, span in zip(readings, spans, strict=True) if span == days]
-    if days:
-        first_day = min(best[0])
-        times = [
-            t + (d - first_day).days * DAY_SECONDS for t, d in zip(times, best[0], strict=True)
-        ]
-    else:  # One date throughout may be the evening's, kept past midnight.
-        for index in range(1, len(times)):
-            times[index] -= round((times[index] - times[index - 1]) / DAY_SECONDS) * DAY_SECONDS
-    earliest = min(times)
-    certain = len({min(reading) for reading in best}) == 1 and earliest >= 0
-    start = Start(earliest % DAY_SECONDS, min(best[0]) if certain else None)
-    return [round(time - earliest, 6) for time in times], start
+    inline, times = read_stamps(stamps)
+    rows = np.flatnonzero(np.isfinite(times)).tolist()
+    texts = [inline[row] for row in rows]
+    if all(text.isdigit() for text in set(texts)):
+        times[rows] += np.array(texts, float) * DAY_SECONDS
+        return Moments(times, None, dated=False)
+    if dates and not all(texts):
+        texts = [dates[row] for row in rows]
+    readings = [found for order in ("ymd", "dmy", "mdy") if (found := _ordinals({*texts}, order))]
+    if not readings:
+        return _since_earliest(times, None, dated=any(texts))
+    spans = [max(reading.values()) - min(reading.values()) for reading in readings]
+    best = [r for r, span in zip(readings, spans, strict=True) if span == min(spans)]
+    first = min(best[0].values())
+    if min(spans):
+        times[rows] += (np.array([best[0][text] for text in texts]) - first) * DAY_SECONDS
+    if first == _UNIX_ZERO.toordinal():  # how MNE writes times into a recording without a date
+        return Moments(times, None, dated=False)
+    certain = len({min(reading.values()) for reading in best}) == 1
+    date = datetime.date.fromordinal(first) if certain else None
+    return _since_earliest(times, date, dated=True, unwrap=not min(spans))
+
+
+def from_serials(days: NDArray[np.float64]) -> Moments:
+    """Read Excel's serial dates, or the fractions of a day that are its times."""
+    first = int(np.nanmin(days))
+    seconds = (days - first) * DAY_SECONDS
+    # The digits that were saved may not reach a second.
+    seconds = seconds.round(0 if np.nanmedian(np.abs(seconds - seconds.round())) < 0.4 else 2)
+    date = _SERIAL_ZERO + datetime.timedelta(first) if 366 < first < 100_000 else None
+    return _since_earliest(seconds, date, dated=bool(date), unwrap=not date)
+
+
+def _since_earliest(
+    times: NDArray[np.float64], date: datetime.date | None, *, dated: bool, unwrap: bool = True
+) -> Moments:
+    """With `unwrap`, a time lies within twelve hours of the row before it."""
+    rows = np.isfinite(times)
+    if unwrap:  # One date throughout may be the evening's, kept past midnight.
+        times[rows] = np.unwrap(times[rows], period=DAY_SECONDS)
+    earliest = float(times[rows].min())
+    known = date is not None and date.year > 1900 and 0 <= earliest < DAY_SECONDS
+    return Moments(times - earliest, Start(earliest % DAY_SECONDS, date if known else None), dated)

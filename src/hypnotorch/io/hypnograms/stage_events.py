@@ -1,226 +1,267 @@
-"""From stage labels, with or without times, to the grid. Every hypnogram reader ends here."""
+"""Telling stages from events among labelled rows. Every hypnogram reader ends here."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import pairwise
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Hypnogram, Start, stage_name
+from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Hypnogram
 from hypnotorch.io import limits
-from hypnotorch.io.hypnograms.stage_names import (
-    HypnogramOptions,
-    NoStagesError,
-    integer_code,
-    looks_like_stage,
-    translate,
+from hypnotorch.io.hypnograms.grid import SLACK, Cover, Mask, Seconds, off_grid, to_grid
+from hypnotorch.io.hypnograms.stage_names import IGNORE, Meanings
+from hypnotorch.io.hypnograms.vocabulary import (
+    COARSE,
+    FINE_NREM,
+    is_note,
+    lights_mark,
+    says_stage,
 )
-from hypnotorch.io.recordings.recording import Event
-from hypnotorch.io.tables import plain
-
-Seconds = NDArray[np.float64]
-
-_UNLISTED = -2
-_SLACK = 0.51  # seconds by which rounded times may miss the grid
-_KNOWN_EVENTS = ("light", "record", "start", "end", "arous", "pnea", "pnoe", "bad", "calib", "posi")
 
 
-def from_list(labels: Sequence[str], name: str, options: HypnogramOptions) -> Hypnogram:
+@dataclass(frozen=True)
+class Rows:
+    """Labelled rows in order of time."""
+
+    labels: list[str]  # each once
+    label_index: NDArray[np.intp]
+    onsets: Seconds
+    durations: Seconds  # 0 where none is stated
+
+    @classmethod
+    def of(cls, cells: Sequence[str], onsets: Seconds, durations: Seconds) -> Self:
+        """Sort the rows, leaving out repeated ones and those whose onset is NaN."""
+        positions = {label: index for index, label in enumerate(dict.fromkeys(cells))}
+        index = np.fromiter(map(positions.__getitem__, cells), np.intp, len(cells))
+        values = np.stack([np.nan_to_num(durations), index, onsets.round(6)])
+        values = values[:, np.isfinite(onsets)]
+        values = values[:, np.lexsort(values)]
+        values = values[:, np.diff(values, prepend=np.nan).any(axis=0)]
+        return cls(list(positions), values[1].astype(np.intp), values[2], values[0])
+
+    def __len__(self) -> int:
+        return len(self.onsets)
+
+    def __getitem__(self, rows: Mask) -> "Rows":
+        return Rows(self.labels, self.label_index[rows], self.onsets[rows], self.durations[rows])
+
+    def present(self) -> list[str]:
+        """Return the labels that occur, in order of their first row."""
+        return [self.labels[index] for index in dict.fromkeys(self.label_index.tolist())]
+
+    def where(self, test: Callable[[str], object], among: Mask | None = None) -> Mask:
+        """Return the rows whose label passes `test`, which is tried once on each label."""
+        among = np.ones(len(self), bool) if among is None else among
+        tried = np.unique(self.label_index[among]).tolist()
+        passed = [index for index in tried if test(self.labels[index])]
+        return among & np.isin(self.label_index, passed)
+
+    def sharing_a_label_with(self, rows: Mask) -> Mask:
+        return np.isin(self.label_index, self.label_index[rows])
+
+    @cached_property
+    def repeats(self) -> bool:
+        """Whether there is a row for each epoch, rather than one for each change of stage."""
+        steps = np.diff(self.onsets)
+        same = (np.diff(self.label_index) == 0) & (steps < 121)
+        if same.sum() <= 0.1 * len(self) or not steps.any():
+            return False
+        steps = steps[steps > 0]
+        return bool(np.mean(steps < 1.1 * np.quantile(steps, 0.25, method="lower")) >= 0.5)
+
+
+def from_list(cells: Sequence[str], meanings: Meanings) -> Hypnogram:
     """Read one stage an epoch. With no times to go by, every label must be a stage."""
-    stages, notes = translate(labels, name, options, codes=True)
-    if not stages:
-        raise _no_stages(name, options)
-    for position, label in enumerate(labels, start=1):
-        if label and label not in stages:
-            raise _unknown_stage(name, label, f"in epoch {position}", options)
-    length = options.epoch_seconds or EPOCH_SECONDS
-    onsets = np.arange(len(labels), dtype=float) * length
-    values = np.array([stages.get(label, UNSCORED) for label in labels])
-    grid = _to_grid(onsets, np.full(len(labels), length), values, name, regrid=True)
-    return replace(grid, timed=False, notes=(*notes, *grid.notes))
+    labels = [label for label in dict.fromkeys(cells) if label]
+    if not meanings.names:
+        raise meanings.no_stages(labels)
+    if unknown := [label for label in labels if label not in meanings.names]:
+        raise meanings.unknown(unknown, f"in epoch {cells.index(unknown[0]) + 1}")
+    length = meanings.options.epoch_seconds or EPOCH_SECONDS
+    limits.check_duration(meanings.file, len(cells) * length)
+    rows = Rows.of(cells, np.arange(len(cells)) * float(length), np.full(len(cells), float(length)))
+    return replace(_on_grid(rows, rows.durations, meanings, regrid=True), timed=False)
 
 
-def from_events(
-    events: Sequence[Event],
-    name: str,
-    options: HypnogramOptions,
-    start: Start | None = None,
-    *,
-    codes: bool = False,
+def from_rows(
+    rows: Rows, meanings: Meanings, *, only_stages: bool = False, end: float | None = None
 ) -> Hypnogram:
-    """Read the stages among `events`, by their onsets."""
-    events = sorted(set(events), key=lambda event: (event.onset, event.text))
-    stages, notes = translate((event.text for event in events), name, options, codes=codes)
-    scored = [event for event in events if stages.get(event.text, UNSCORED) != UNSCORED]
-    if not scored and not any(
-        looks_like_stage(e.text) or e.text == "Sleep stage ?" for e in events
-    ):
-        raise _no_stages(name, options)
-    # "Artefact" or "Movement" is a stage where it takes an epoch's place, and else an event.
-    phase = scored[0].onset if scored else 0.0
-    staged = [
-        event
-        for event in events
-        if stages.get(event.text, UNSCORED) != UNSCORED
-        or (event.text in stages and _takes_epochs(event, phase, options))
-    ]
-    others = [event for event in events if event.text and event.text not in stages]
-    for event in others:
-        if looks_like_stage(event.text):
-            raise _unknown_stage(name, event.text, f"at {event.onset:,g} s", options)
-    if not staged:
-        raise _no_stages(name, options)
-    onsets = np.array([event.onset for event in staged])
-    limits.check_duration(name, np.abs(onsets).max())
-    # A blank or an unknown label ends the stage before it, where no duration says otherwise.
-    suspects = [event for event in others if _could_be_stage(event, phase, options)]
-    breaks = [event.onset for event in events if not event.text] + [e.onset for e in suspects]
-    durations = _durations(staged, breaks, name)
-    _check_epoch_length(staged, durations, name, options)
-    values = np.array([stages[event.text] for event in staged])
-    grid = _to_grid(onsets, durations, values, name, regrid=options.epoch_seconds is not None)
-    if not len(grid.stages):
+    """Read the stages among `rows`. Whatever fills epochs is a stage, unscored or asked about.
+
+    `only_stages` says that the labels' column is meant for stages alone, and `end` is when
+    the scoring ends, if the file says so.
+    """
+    names, length = meanings.names, meanings.options.epoch_seconds or EPOCH_SECONDS
+    known = rows.where(lambda label: names.get(label, IGNORE) != IGNORE)
+    if (negative := known & (rows.durations < 0)).any():
         raise HypnotorchError(
-            f"{name} covers less than one epoch. Check that its times are in seconds."
+            f"{meanings.file} has a negative duration at {rows.onsets[negative][0]:,g} s. "
+            "Correct it."
         )
-    if (
-        not _repeats(staged)
-        and not staged[-1].duration
-        and len(staged) > 1
-        and np.median(durations) > EPOCH_SECONDS
-    ):
-        notes.append("The file does not say when its last stage ends, so that gets one epoch.")
-    _check_holes(grid, suspects, name, options)
-    return replace(grid, start=start, notes=(*notes, *grid.notes))
+    rows = _without_marker_widths(rows, known)
+    sure = _sure_stages(rows, known, meanings, length)
+    lone_note = sure.sum() == 1 and not (only_stages or rows.durations[sure][0] or len(rows) == 1)
+    if not sure.any() or (lone_note and not rows.where(says_stage, sure).any()):
+        raise meanings.no_stages(rows.present())
+    limits.check_duration(meanings.file, float(np.abs(rows.onsets[sure]).max()))
 
+    aligned, fills = _fill_epochs(rows, sure, known, length)
+    unknown = rows.where(lambda label: label and label not in names, fills)
+    unknown &= ~_notes(rows, sure, unknown, aligned, length, only_stages)
+    if unknown.any():
+        raise meanings.unknown(rows[unknown].present(), f"at {rows.onsets[unknown][0]:,g} s")
 
-def _no_stages(name: str, options: HypnogramOptions) -> NoStagesError:
-    return NoStagesError(
-        f"{name} holds no sleep stages that are recognised. If it has names of its own for "
-        f"them, map those with {options.map_example('NAME=W,OTHER=N1')}."
+    is_stage = sure | (fills & known)
+    staged = rows[is_stage]
+    blanks = rows.onsets[rows.where(lambda label: not label, fills)]
+    durations = _durations(staged, blanks, meanings.options.epoch_seconds)
+    _check_epoch_length(staged, durations, meanings)
+    by_changes = len(staged) > 1 and not staged.repeats and np.median(durations) > length
+    open_ended = not (staged.durations[-1] or staged.repeats or (blanks > staged.onsets[-1]).any())
+    if open_ended and end is not None and end > staged.onsets[-1]:
+        durations[-1], open_ended = end - staged.onsets[-1], False
+    grid = _on_grid(staged, durations, meanings, regrid=meanings.options.epoch_seconds is not None)
+    return replace(
+        grid,
+        open_ended=bool(open_ended and by_changes and grid.stages[-1] != UNSCORED),
+        reading=_ignored(rows[~is_stage]),
     )
 
 
-def _unknown_stage(name: str, text: str, where: str, options: HypnogramOptions) -> HypnotorchError:
-    return HypnotorchError(
-        f"{name} has the unknown stage '{text[:40]}' {where}. Say what it means with "
-        f"{options.map_example(f'{text[:40]}=N2')}, or =? to leave it unscored."
-    )
+def _without_marker_widths(rows: Rows, known: Mask) -> Rows:
+    """Drop durations that only say how wide a marker is drawn."""
+    width, stated = SLACK, rows.durations[known]
+    steps = np.diff(np.unique(rows.onsets[known]))
+    if len(steps) and stated.max() <= min(1, steps.min() / 2):
+        width = max(width, stated.max())
+    elif len(steps) and np.median(steps) <= SLACK:
+        width = 0
+    return replace(rows, durations=np.where(rows.durations > width, rows.durations, 0))
 
 
-def _whole(seconds: Seconds | float, length: float = EPOCH_SECONDS) -> NDArray[np.bool_]:
-    return np.abs((np.asarray(seconds) + length / 2) % length - length / 2) < _SLACK
+def _sure_stages(rows: Rows, known: Mask, meanings: Meanings, length: float) -> Mask:
+    """Return the rows that name a stage in the file's usual manner, unlike a remark "awake"."""
+    names = meanings.names
+    doubtful = {"?", *(COARSE if FINE_NREM & set(names.values()) else ())}
+    prefixed = rows.where(says_stage, known)
+    sure = rows.where(lambda label: names[label] not in doubtful, known) | prefixed
+    long = sure & (rows.durations >= length / 2)
+    cover = Cover(rows.onsets[long], rows.onsets[long] + rows.durations[long])
+    middles = rows.onsets + rows.durations / 2
+    sure &= long | (cover.within(middles, middles + SLACK) < SLACK - 1e-6)
+    lasting = rows.durations > 0
+    if 2 * (sure & lasting).sum() > sure.sum():
+        sure &= lasting
+    elif 2 * (sure & prefixed).sum() > sure.sum():
+        sure &= prefixed
+    return sure
 
 
-def _takes_epochs(event: Event, phase: float, options: HypnogramOptions) -> bool:
-    length = options.epoch_seconds or EPOCH_SECONDS
-    on_grid = _whole(event.onset - phase, length)
-    return bool(on_grid and (not event.duration or event.duration > length - _SLACK))
+def _fill_epochs(rows: Rows, sure: Mask, known: Mask, length: float) -> tuple[Mask, Mask]:
+    """Return the rows that lie on the stages' grid, and those that also take a stage's place."""
+    onsets, stages = rows.onsets, rows[sure]
+    ends = onsets + np.where(rows.durations > 0, rows.durations, length)
+    lasting = bool(stages.durations.any())
+    after = np.searchsorted(stages.onsets, onsets)
+    before, after = np.maximum(after - 1, 0), np.minimum(after, len(stages) - 1)
+    # An instant can fall near the grid by chance, so it must be as exact as the stages are.
+    jitter = off_grid(np.diff(stages.onsets), length).max(initial=0)
+    slack = SLACK if lasting else min(jitter + 0.002, SLACK)
+    follows = np.abs(onsets - ends[sure][before]) < slack
+    aligned = follows | (np.abs(ends - stages.onsets[after]) < slack)
+    for neighbour in (before, after):
+        aligned |= off_grid(onsets - stages.onsets[neighbour], length) < slack
+    free = Cover(stages.onsets, ends[sure]).within(onsets, ends) < length / 2
+    if lasting:
+        alike = (rows.durations >= length / 2) | (known & follows & (rows.durations == 0))
+    else:
+        alike = rows.durations == 0
+    return aligned, aligned & free & alike & ~sure
 
 
-def _could_be_stage(event: Event, phase: float, options: HypnogramOptions) -> bool:
-    known = any(word in plain(event.text) for word in _KNOWN_EVENTS)
-    marker = not event.duration and integer_code(event.text) is not None
-    fits = _takes_epochs(event, phase, options) and _whole(event.duration or 0)
-    return bool(fits and not known and not marker)
+def _notes(
+    rows: Rows, sure: Mask, unknown: Mask, aligned: Mask, length: float, only_stages: bool
+) -> Mask:
+    """Return the `unknown` rows that show themselves to be notes, although they fill epochs."""
+    stages = rows[sure]
+    first, last = stages.onsets[0], stages.onsets[-1] + (stages.durations[-1] or length)
+    ends = rows.onsets + np.where(rows.durations > 0, rows.durations, length)
+    outside = (rows.onsets < first) | (rows.onsets > last - SLACK)
+    apart = (ends < first - SLACK) | (rows.onsets > last + SLACK)
+    # Where rows mark only the changes of stage, any instant seems to fill epochs.
+    by_changes = not stages.durations.any() and not stages.repeats
+    open_to_doubt = unknown & (outside | (by_changes and not only_stages))
+    open_to_doubt &= ~rows.where(says_stage, open_to_doubt)
+
+    notes = rows.where(is_note, open_to_doubt) | rows.where(lights_mark, unknown)
+    if stages.durations.any():
+        return notes | (open_to_doubt & apart & (off_grid(rows.durations, length) >= SLACK))
+    if stages.repeats:
+        notes |= open_to_doubt & apart
+    if (~aligned).any() and stages.where(says_stage).all():  # a log, whose stages say so
+        return notes | open_to_doubt
+    return notes | (open_to_doubt & rows.sharing_a_label_with(~aligned))
 
 
-def _repeats(staged: Sequence[Event]) -> bool:
-    """Whether there is a row for each epoch, rather than one for each change of stage."""
-    same = sum(a.text == b.text and b.onset - a.onset < 121 for a, b in pairwise(staged))
-    return same > 0.1 * len(staged)
-
-
-def _durations(staged: Sequence[Event], breaks: Sequence[float], name: str) -> Seconds:
-    """Return the stated durations, and infer those that are missing or mere marker widths."""
-    stated = np.array([event.duration or 0.0 for event in staged])
-    if (stated < 0).any():
-        onset = staged[int(stated.argmin())].onset
-        raise HypnotorchError(f"{name} has a negative duration at {onset:,g} s. Correct it.")
-    onsets = np.array([event.onset for event in staged])
-    edges = np.unique(np.concatenate([onsets, breaks]))
+def _durations(staged: Rows, blanks: Seconds, epoch_seconds: float | None) -> Seconds:
+    """Return the stated durations, and infer the others. A blank ends the stage before it."""
+    edges = np.unique(np.concatenate([staged.onsets, blanks]))
     steps = np.diff(edges)
-    step = (
-        float(np.quantile(steps, 0.25, method="lower"))
-        if len(steps) and _repeats(staged)
-        else EPOCH_SECONDS
-    )
-    until_next = np.append(steps, step)[np.searchsorted(edges, onsets)]
-    inferred = np.minimum(until_next, step) if _repeats(staged) else until_next
-    return np.where(stated > _SLACK, stated, inferred)
+    step = epoch_seconds or EPOCH_SECONDS
+    if len(steps) and staged.repeats:
+        step = float(np.quantile(steps, 0.25, method="lower"))
+    inferred = np.append(steps, step)[np.searchsorted(edges, staged.onsets)]
+    if staged.repeats:  # A longer step leaves out epochs, unless it is only rounding.
+        inferred = np.where(inferred > 1.1 * step, step, inferred)
+    return np.where(staged.durations > 0, staged.durations, inferred)
 
 
-def _check_epoch_length(
-    staged: Sequence[Event], durations: Seconds, name: str, options: HypnogramOptions
-) -> None:
-    if options.epoch_seconds is not None:
+def _check_epoch_length(staged: Rows, durations: Seconds, meanings: Meanings) -> None:
+    if meanings.options.epoch_seconds is not None:
         return
     body = durations[:-1] if len(durations) > 1 else durations  # The last may be cut short.
     typical = float(np.median(body))
-    even = _repeats(staged) and np.mean(np.abs(body - typical) < _SLACK) > 0.9
-    if (
-        (even and abs(typical - EPOCH_SECONDS) > _SLACK)
-        or np.mean(_whole(body)) < 0.8
-        or typical < 1
-    ):
-        length = round(typical, 2) if even else int(np.gcd.reduce(np.rint(body).astype(int))) or 1
-        raise HypnotorchError(
-            f"{name} is scored in epochs of {length:g} s, not 30 s. If that is right, "
-            f"{options.flag('epoch_seconds', f'{length:g}')} gives each 30-second epoch the stage "
-            "that fills most of it. If not, check that its times are in seconds."
-        )
+    even = staged.repeats and np.mean(np.abs(body - typical) < SLACK) > 0.9
+    whole = np.mean(off_grid(body) < SLACK) >= 0.8 and typical >= 1
+    if whole and not (even and abs(typical - EPOCH_SECONDS) > SLACK):
+        return
+    limits.check_duration(meanings.file, float(body.max()))
+    length = round(typical, 2) if even else int(np.gcd.reduce(np.rint(body).astype(int))) or 1
+    raise other_epoch_length(length, meanings)
 
 
-def _to_grid(
-    onsets: Seconds, durations: Seconds, values: NDArray[np.int_], name: str, *, regrid: bool
-) -> Hypnogram:
-    ends = onsets + durations
-    limits.check_duration(name, float(ends.max() - min(onsets[0], 0)))
-    limits.check_duration(name, float(durations.sum()) / 4)  # bounds the work on overlaps
-    # The grid follows the bulk of the scoring, wherever in the first epoch that begins.
-    phases, index = np.unique(np.round(onsets, 3) % EPOCH_SECONDS, return_inverse=True)
-    phase = phases[index[0] if regrid else np.bincount(index, durations).argmax()]
-    origin = float(phase + EPOCH_SECONDS * min((onsets[0] + _SLACK - phase) // EPOCH_SECONDS, 0))
-    n_epochs = int(np.ceil((ends.max() - origin) / EPOCH_SECONDS))
-    filled = np.zeros((n_epochs, 6))  # seconds of each stage, with unscored last
-    spans = np.stack([onsets - origin, ends - origin], axis=1).clip(0) / EPOCH_SECONDS
-    for (begin, end), value in zip(spans.tolist(), values.tolist(), strict=True):
-        first, stop = int(begin), min(math.ceil(end), n_epochs)
-        if first < stop:  # Fill whole epochs, then take off what it lacks at each end.
-            filled[first:stop, value] += EPOCH_SECONDS
-            filled[first, value] -= (begin - first) * EPOCH_SECONDS
-            filled[stop - 1, value] -= (stop - end) * EPOCH_SECONDS
-    filled = filled.round(6)
-    clashes = np.flatnonzero((filled[:, :5] > EPOCH_SECONDS / 2 + _SLACK).sum(axis=1) > 1)
-    if len(clashes):
-        first, second = np.argsort(-filled[clashes[0], :5])[:2]
-        raise HypnotorchError(
-            f"{name} gives the epoch at {origin + clashes[0] * EPOCH_SECONDS:,g} s two stages, "
-            f"{stage_name(first)} and {stage_name(second)}. Keep one scoring in the file."
+def other_epoch_length(length: float, meanings: Meanings) -> HypnotorchError:
+    found = f"{meanings.file} is scored in epochs of {length:g} s, not 30 s."
+    if not 1 <= length <= 300:
+        return HypnotorchError(
+            f"{found} Check the unit of its times, and give it in their title, like 'onset (min)'."
         )
-    stages = np.where(filled.sum(axis=1) >= EPOCH_SECONDS / 2, UNSCORED, _UNLISTED)
-    scored = filled[:, :5].sum(axis=1) >= EPOCH_SECONDS / 2
-    stages[scored] = filled[scored, :5].argmax(axis=1)
-    stages = stages[: np.flatnonzero(stages != _UNLISTED).max(initial=-1) + 1]
-    astray = 0 if regrid else int((~_whole(onsets - origin)).sum())
-    note = f"{astray} stages begin off the 30-second grid, and go to the epoch that they fill most."
-    return Hypnogram(
-        np.maximum(stages, UNSCORED).astype(np.int8),
-        round(origin, 3),
-        n_unlisted=int((stages == _UNLISTED).sum()),
-        notes=(note,) if astray else (),
+    return HypnotorchError(
+        f"{found} If that is right, {meanings.options.flag('epoch_seconds', f'{length:g}')} gives "
+        "each 30-second epoch the stage that fills most of it. If not, check the unit of its times."
     )
 
 
-def _check_holes(
-    grid: Hypnogram, suspects: Sequence[Event], name: str, options: HypnogramOptions
-) -> None:
-    """Refuse an unknown label that stands exactly where a stage is missing."""
-    for event in suspects:
-        first = round((event.onset - grid.origin) / EPOCH_SECONDS)
-        stop = first + max(round((event.duration or 0) / EPOCH_SECONDS), 1)
-        if (grid.stages[max(first, 0) : max(stop, 0)] < 0).all():
-            raise _unknown_stage(name, event.text, f"at {event.onset:,g} s", options)
+def _on_grid(staged: Rows, durations: Seconds, meanings: Meanings, *, regrid: bool) -> Hypnogram:
+    found = meanings.codes(x for x in staged.present() if meanings.names.get(x, IGNORE) != IGNORE)
+    codes = np.array([found.get(label, UNSCORED) for label in staged.labels])[staged.label_index]
+    stage_set = meanings.options.stage_set
+    grid = to_grid(staged.onsets, durations, codes, meanings.file, stage_set, regrid=regrid)
+    lit = staged.where(meanings.lit.__contains__)
+    return replace(
+        grid,
+        notes=(*meanings.notes, *grid.notes),
+        lights_off=tuple(staged.onsets[1:][lit[:-1] & ~lit[1:]].tolist()),
+        lights_on=tuple(staged.onsets[1:][lit[1:] & ~lit[:-1]].tolist()),
+        unused_map=meanings.unused,
+    )
+
+
+def _ignored(events: Rows) -> tuple[tuple[str, str], ...]:
+    counts = Counter(events.label_index.tolist()).most_common()
+    found = [f"'{events.labels[i][:40]}' ({n:,})" for i, n in counts if events.labels[i]]
+    return (("ignored_labels", listing(found)),) if found else ()

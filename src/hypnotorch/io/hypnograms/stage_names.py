@@ -1,27 +1,26 @@
-"""What labs call the stages, and the options that settle an unclear hypnogram."""
+"""The options that settle an unclear hypnogram, and what its labels mean under them."""
 
 import re
-from collections.abc import Iterable, Mapping
+import shlex
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import N1, N2, N3, STAGES, UNSCORED, R, W
-from hypnotorch.io.tables import number, plain
+from hypnotorch.hypnogram import STAGE_SETS, STAGES, StageSet
+from hypnotorch.io.hypnograms.vocabulary import (
+    COARSE,
+    FINE_NREM,
+    described_stage,
+    finest_set,
+    integer_code,
+    named_stage,
+    stage_code,
+)
+from hypnotorch.io.tables import plain
 
-_NAMES = {
-    W: "w wake awake wk wakefulness eveil veille wach vigilia veglia wakker s0 n0",
-    N1: "n1 s1 nrem1 nonrem1",
-    N2: "n2 s2 nrem2 nonrem2",
-    N3: "n3 s3 nrem3 nonrem3 n4 s4 nrem4 nonrem4 sws n34 s34",
-    R: "r rem rapideyemovement paradoxal",
-    UNSCORED: "? u un uns unscored unknown undefined notscored nostage unstaged "
-    "unscorable notstaged noscore "
-    "m mt mvt movement movementtime a art artifact artefact artefakt na nan none null nonscore",
-}
-_STAGE_BY_NAME = {name: stage for stage, names in _NAMES.items() for name in names.split()}
-_NUMBERED = {"0": W, "1": N1, "2": N2, "3": N3, "4": N3, "i": N1, "ii": N2, "iii": N3, "iv": N3}
-_DECORATION = re.compile(r"\b(?:sro|sdo|sleep|stage|stade|stadium|comment)\b|\b(?:sleep)?stage")
+IGNORE = "ignore"  # where a stage map sends a label that is no stage
+_MOST_LISTED = 20
 
 
 class NoStagesError(HypnotorchError):
@@ -38,100 +37,245 @@ class HypnogramOptions:
     stages: int = 5  # the stage set that the codes index
 
     def __post_init__(self) -> None:
-        for code, name in self.stage_map.items():
-            if named_stage(name) is None:
+        if self.stages not in STAGE_SETS:
+            raise HypnotorchError(f"{self.flag('stages')} must be 5, 4, 3 or 2.")
+        for label, target in self.stage_map.items():
+            name = _target(target)
+            sends = f"{self.flag('stage_map')} sends {label} to '{target}'"
+            if name is None:
+                raise HypnotorchError(f"{sends}. After each =, write {self.choices}.")
+            if name != IGNORE and stage_code(name, self.stage_set) is None:
                 raise HypnotorchError(
-                    f"{self.flag('stage_map')} sends {code} to '{name}'. "
-                    f"Use {', '.join(STAGES)} or ?."
+                    f"{sends}, which is not among {self.stages} stages. "
+                    f"Use {self.flag('stages', str(len(finest_set(name))))}."
                 )
         if self.epoch_seconds is not None and not 0 < self.epoch_seconds <= 300:
             raise HypnotorchError(f"{self.flag('epoch_seconds')} must lie between 0 and 300.")
         if self.offset is not None and not abs(self.offset) < 1e9:
             raise HypnotorchError(f"{self.flag('offset')} must be a number of seconds.")
 
-    def flag(self, name: str, value: str | None = None) -> str:
-        """Spell an option as the user would type it."""
-        if self.in_config:
-            return f"data.hypnogram.{name}" + (f"={value}" if value else "")
-        flag = "--hypnogram-offset" if name == "offset" else "--" + name.replace("_", "-")
-        return f"{flag} {value}" if value else flag
+    @property
+    def stage_set(self) -> StageSet:
+        return STAGE_SETS[self.stages]
 
-    def map_example(self, pairs: str) -> str:
+    @property
+    def choices(self) -> str:
+        return f"{', '.join(self.stage_set.names)} or ? (unscored)"
+
+    @cached_property
+    def _entries(self) -> dict[int | str, str]:
+        return {_key(label): label for label in self.stage_map}
+
+    def entry_for(self, label: str) -> str | None:
+        """Return the key of the stage map that spells `label`."""
+        return self._entries.get(_key(label)) if self.stage_map else None
+
+    def flag(self, name: str, value: str | None = None) -> str:
+        """Spell an option as the user would type it in a shell."""
         if self.in_config:
-            return f"'data.hypnogram.stage_map=\"{pairs}\"'"
-        return f"--stage-map '{pairs}'"
+            key = "data.stages" if name == "stages" else f"data.hypnogram.{name}"
+            if value and not re.fullmatch(r"[\w.-]+", value, re.ASCII):
+                value = '"' + value.replace('"', r"\"") + '"'
+            return shlex.quote(f"{key}={value}") if value else key
+        flag = "--hypnogram-offset" if name == "offset" else "--" + name.replace("_", "-")
+        if not value:
+            return flag
+        if name == "stage_map" and shlex.quote(value) == value:
+            return f"{flag}{'=' if value[0] == '-' else ' '}'{value}'"
+        return f"{flag}{'=' if value[0] == '-' else ' '}{shlex.quote(value)}"
+
+    def map_template(self, labels: Iterable[str]) -> str:
+        """Spell the stage map so far, and `labels` with their meanings left blank."""
+        given = [f"{label}={target}" for label, target in self.stage_map.items()]
+        keys = [" ".join(re.sub(r"""[,;'"\\$]""", " ", label).split()) for label in labels]
+        blank = [f"{key}=" for key in dict.fromkeys(keys)]
+        return self.flag("stage_map", ",".join([*given, *blank[:_MOST_LISTED]]))
+
+
+DEFAULTS = HypnogramOptions()
 
 
 def parse_stage_map(text: str) -> dict[str, str]:
     """Parse "0=W,1=R,2=N1"."""
     pairs = [re.split(r"[=:](?=[^=:]*$)", pair) for pair in re.split("[,;]", text) if pair.strip()]
     if any(len(pair) != 2 for pair in pairs):
-        raise HypnotorchError(f"'{text}' is no stage map. Write it like 0=W,1=N1,2=N2,5=R,9=?")
-    return {code.strip(): name.strip() for code, name in pairs}
+        raise HypnotorchError(f"'{text}' is no stage map. Write it as LABEL=STAGE,LABEL=STAGE.")
+    return {label.strip(): name.strip() for label, name in pairs}
 
 
-def _words(text: str) -> str:
-    """Drop NSRR's "|2", the channel after "@@", and the humps of "Stage2Sleep"."""
-    text = re.sub(r"\|\d+$|@@.*", "", text)
-    return plain(re.sub(r"(?<=[a-z\d])(?=[A-Z])", " ", text))
+def _key(label: str) -> int | str:
+    code = integer_code(label)
+    return (plain(label) or label) if code is None else code
 
 
-@lru_cache(maxsize=4096)
-def named_stage(text: str) -> int | None:
-    """Return the stage that `text` names. Bare integers name none, since labs differ on them."""
-    if number(text) is not None:
-        return None
-    words = _words(text)
-    core = _DECORATION.sub("", re.sub(r"sleep$", "", words)).replace(" ", "")
-    for name in (words.replace(" ", ""), core):
-        if name in _STAGE_BY_NAME:
-            return _STAGE_BY_NAME[name]
-    return _NUMBERED.get(core) if re.search("stad|stage|sleep", words) else None
+def _target(text: str) -> str | None:
+    return IGNORE if plain(text) == IGNORE else named_stage(text)
 
 
-def looks_like_stage(text: str) -> bool:
-    """Tell an unknown stage, which must not be skipped, from another kind of event."""
-    return bool(re.fullmatch(r"(?:sleep ?)?stage ?\w{1,4}|(?:sleep )?[ns]\d|nrem", _words(text)))
+def is_stage(label: str, options: HypnogramOptions) -> bool:
+    """Whether a label is a scored stage by its name or by the stage map, whatever the file."""
+    entry = options.entry_for(label)
+    name = named_stage(label) if entry is None else _target(options.stage_map[entry])
+    return name not in (None, "?", IGNORE)
 
 
-def integer_code(text: str) -> int | None:
-    value = number(text)
-    return int(value) if value is not None and value.is_integer() else None
+@dataclass
+class Meanings:
+    """What the labels of one file mean."""
+
+    file: str
+    options: HypnogramOptions
+    names: dict[str, str] = field(default_factory=dict)  # our name for each label that has one
+    lit: set[str] = field(default_factory=set)  # labels of epochs with the lights on
+    notes: list[str] = field(default_factory=list)
+    unused: tuple[str, ...] = ()
+
+    def codes(self, labels: Iterable[str]) -> dict[str, int]:
+        """Return the code of each of these known labels, or say which stage set they need."""
+        found = {label: stage_code(self.names[label], self.options.stage_set) for label in labels}
+        coarse = [label for label, code in found.items() if code is None]
+        if not coarse:
+            return {label: code for label, code in found.items() if code is not None}
+        needed = min((finest_set(self.names[label]) for label in coarse), key=len)
+        message = (
+            f"{self.file} has {_quoted(coarse)}, which {self.options.stages} stages cannot hold. "
+            f"Read it as {listing(needed.names)} with "
+            f"{self.options.flag('stages', str(len(needed)))}."
+        )
+        if all(self._stands_for_one(self.names[label]) for label in coarse):
+            template = self.options.map_template(coarse)
+            message += f" Or, if each is a single stage in this file, complete {template}."
+        raise HypnotorchError(message)
+
+    def _stands_for_one(self, name: str) -> bool:
+        """Whether the file names every part of a merged stage but one, as N1 beside Light."""
+        merged = finest_set(name)
+        parts = {s for s in STAGES if stage_code(s, merged) == stage_code(name, merged)}
+        named = {other.replace("N4", "N3") for other in self.names.values()}
+        return len(parts - named) <= 1
+
+    def unknown(self, labels: list[str], where: str) -> HypnotorchError:
+        """Return the question about labels that stand where stages do. `where` is the first's."""
+        others = f", and also {_quoted(labels[1:])}" if len(labels) > 1 else ""
+        return HypnotorchError(
+            f"{self.file} has the unknown stage {_quoted(labels[:1])} {where}{others}. Complete "
+            f"{self.options.map_template(labels)} with {self.options.choices}, "
+            f"or with {IGNORE} for what is no stage."
+        )
+
+    def no_stages(self, labels: Collection[str]) -> NoStagesError:
+        found = [label for label in labels if label and label not in self.names]
+        advice = "Check that it is the right file."
+        if 0 < len(found) <= 10 and max(map(len, found)) <= 40:
+            template = self.options.map_template(found)
+            advice = f"If its labels are stages, complete {template} with {self.options.choices}."
+        return NoStagesError(f"{self.file} holds no sleep stages that are recognised. {advice}")
+
+
+def _quoted(labels: list[str]) -> str:
+    return listing(f"'{label[:40]}'" for label in labels)
 
 
 def translate(
-    texts: Iterable[str], name: str, options: HypnogramOptions, *, codes: bool
-) -> tuple[dict[str, int], list[str]]:
-    """Return the stage of each text that has one, and notes on what was assumed.
+    labels: Collection[str],
+    file: str,
+    options: HypnogramOptions,
+    *,
+    coded: bool,
+    levels: Mapping[str, str] | None = None,
+) -> Meanings:
+    """Give distinct `labels` their stages: by the map, the file's own `levels`, or their names.
 
-    With `codes`, bare integers are stages. Otherwise they are events, unless mapped.
+    With `coded`, integers are stages. Otherwise they are events, except beside W and R.
     """
+    meanings = Meanings(file, options)
+    explained = {_key(code): described_stage(text) for code, text in (levels or {}).items()}
+    explained = explained if any(explained.values()) else {}
+    entries = {label: entry for label in labels if (entry := options.entry_for(label)) is not None}
+    names, codes = meanings.names, {}
+    for label in labels:
+        if label in entries:
+            names[label] = _target(options.stage_map[entries[label]]) or "?"
+        elif name := named_stage(label) or (explained.get(_key(label)) if explained else None):
+            names[label] = name
+        elif (code := integer_code(label)) is not None:
+            codes[label] = code
+    _read_initials(labels, meanings)
+    if codes:
+        names |= _read_codes(codes, meanings, coded=coded, explained=bool(explained))
 
-    def key(text: str) -> int | str:
-        code = integer_code(text)
-        return plain(text) if code is None else code
+    # An entry that names a stage applies to every spelling of it.
+    by_name = {named_stage(entry): entry for entry in options.stage_map}
+    by_name["?"] = options.entry_for("?") or ""
+    by_name.setdefault("N4", options.entry_for("N3") or "")
+    for label, name in names.items():
+        if label not in entries and (entry := by_name.get(name)):
+            entries[label] = entry
+            names[label] = _target(options.stage_map[entry]) or "?"
+    used = set(entries.values())
+    meanings.unused = tuple(entry for entry in options.stage_map if entry not in used)
+    return meanings
 
-    mapped = {key(code): named_stage(stage) for code, stage in options.stage_map.items()}
-    stages, unmapped = {}, {}
-    for text in set(texts):
-        stage = mapped.get(key(text), named_stage(text))
-        if stage is not None:
-            stages[text] = stage
-        elif codes and (code := integer_code(text)) is not None:
-            unmapped[text] = code
-    if not unmapped:
-        return stages, []
-    # A map that gives some code a stage shows that this lab's coding is not the usual one.
-    own_coding = any(isinstance(k, int) and s not in (UNSCORED, k) for k, s in mapped.items())
-    named_too = any(s != UNSCORED and integer_code(text) is None for text, s in stages.items())
-    found = sorted(set(unmapped.values()))
-    if own_coding or named_too or not set(found) <= {UNSCORED, W, N1, N2, N3, R}:
-        raise HypnotorchError(
-            f"{name} has the stage codes {listing(found, most=12)}, whose meaning differs between "
-            f"labs. Map every code, like {options.map_example('0=W,1=N1,2=N2,3=N3,4=N3,5=R,9=?')}."
-        )
-    note = (
-        f"Stage codes are taken as 0=W, 1=N1, 2=N2, 3=N3, 4=R{', -1=?' * (UNSCORED in found)}. "
-        f"If they mean something else, use {options.flag('stage_map')}."
+
+def _read_initials(labels: Collection[str], meanings: Meanings) -> None:
+    """Read L, D and S by their company. Beside N1 to N3, L is Luna's "lights on"."""
+    names = meanings.names
+    initials = {label: label.upper() for label in labels if len(label) == 1 and label not in names}
+    found, named = set(initials.values()), set(names.values()) - {"?", IGNORE}
+    if named & FINE_NREM:
+        known = {} if "D" in found else {"L": "?"}
+    elif found >= {"L", "D"}:
+        known = {"L": "Light", "D": "Deep"}
+    else:
+        known = {"S": "Sleep"} if named == {"W"} else {}
+    read = {label: known[initial] for label, initial in initials.items() if initial in known}
+    names |= read
+    meanings.lit = {label for label, name in read.items() if name == "?"}
+
+
+def _read_codes(
+    codes: dict[str, int], meanings: Meanings, *, coded: bool, explained: bool
+) -> dict[str, str]:
+    """Return the stages of integers that nothing explains, if only one reading is likely."""
+    options, found = meanings.options, set(codes.values())
+    named = {name for label, name in meanings.names.items() if integer_code(label) is None}
+    named -= {"?", IGNORE}
+    # A map that gives some code another stage shows that this lab's coding is not the usual one.
+    usual = {-1: "?", **dict(enumerate(STAGES))}
+    own_coding = explained or any(
+        _target(target) not in ("?", IGNORE, usual.get(code))
+        for label, target in options.stage_map.items()
+        if (code := integer_code(label)) is not None
     )
-    return stages | unmapped, [note]
+    reading: dict[int, str] = {}
+    if named and not named & (FINE_NREM | COARSE) and (coded or named == {"W", "R"}):
+        reading = {1: "N1", 2: "N2", 3: "N3"}
+        if "R" in named:
+            reading |= {4: "N4"} if "W" in named else {0: "W", 4: "N4"}
+        if not coded:
+            return {label: reading[code] for label, code in codes.items() if code in reading}
+    elif not coded:
+        return {}
+    elif not named and not own_coding:
+        # 0 to 3 could as well be the four stages that were asked for.
+        scored = found - {-1}
+        merged = all(code in usual and options.stage_set.of_five[code] == code for code in scored)
+        if merged or max(scored) >= options.stages:
+            reading = usual
+            meanings.notes.append(
+                f"Stage codes are taken as 0=W, 1=N1, 2=N2, 3=N3, 4=R{', -1=?' * (-1 in found)}. "
+                f"If they mean something else, use {options.flag('stage_map')}."
+            )
+    if found <= set(reading):
+        return {label: reading[code] for label, code in codes.items()}
+    if len(found) > _MOST_LISTED:
+        raise NoStagesError(
+            f"{meanings.file} holds no sleep stages, but {len(found):,} different numbers. "
+            "Check that it is the right file."
+        )
+    asked = [str(code) for code in sorted(found - set(reading) if named else found)]
+    raise HypnotorchError(
+        f"{meanings.file} has the stage code{'s' * (len(asked) > 1)} "
+        f"{listing(asked, most=_MOST_LISTED)}, whose meaning differs between labs. "
+        f"Map every code: complete {options.map_template(asked)} with {options.choices}."
+    )

@@ -1,67 +1,99 @@
-"""Hypnograms in tables, timed by onsets, clock times or epoch numbers, or by row order alone."""
+"""One table's hypnogram: its stages, timed by a column or by the order of its rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
-from hypnotorch.errors import HypnotorchError
+import numpy as np
+
+from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import EPOCH_SECONDS, Hypnogram
-from hypnotorch.io.hypnograms.clock import time_of_day
-from hypnotorch.io.hypnograms.stage_events import from_events, from_list
-from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, integer_code, translate
-from hypnotorch.io.hypnograms.table_columns import Column, split_columns, stage_column
-from hypnotorch.io.hypnograms.table_times import read_times, timing_column
-from hypnotorch.io.recordings.recording import Event
-from hypnotorch.io.tables import Row, number
+from hypnotorch.io.hypnograms.lights import with_marks
+from hypnotorch.io.hypnograms.stage_events import Rows, from_list, from_rows, other_epoch_length
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, Meanings, is_stage, translate
+from hypnotorch.io.hypnograms.table import Column, Contents, Table, title_role
+from hypnotorch.io.hypnograms.table_columns import stage_column
+from hypnotorch.io.hypnograms.table_times import TimeReader, Times
+from hypnotorch.io.hypnograms.vocabulary import integer_code, named_stage, says_stage
 
 
-def read_table(rows: list[Row], name: str, options: HypnogramOptions) -> Hypnogram:
-    if rows[0][0].startswith("*Duration_sec"):  # Visbrain's, which has no header
-        rows = [["stage", "end"], *(row for row in rows if not row[0].startswith("*"))]
-    columns, notes = split_columns(rows)
-    stages = stage_column(columns, name, options)
-    others = [column for column in columns if column is not stages]
-    timing = timing_column(others)
-    if timing is None:
-        _check_untimed(others, name, options)
-        hypnogram = from_list(stages.cells, name, options)
-    else:
-        trails = columns[0] is stages and len(others) == 1 and not timing.role
-        if trails and number(timing.cells[0]) and not timing.rises(by=1):
-            raise HypnotorchError(
-                f"{name} does not say whether its numbers are starts or ends. "
-                "Add a header that calls that column 'onset' or 'end'."
-            )
-        hypnogram = _read_timed(stages, timing, others, name, options)
-    return replace(hypnogram, notes=(*notes, *hypnogram.notes))
-
-
-def _check_untimed(columns: list[Column], name: str, options: HypnogramOptions) -> None:
-    """Row order is the last resort: never use it where the file has times that we cannot read."""
-    for column in columns:
-        even = {number(cell) for cell in column.cells} == {options.epoch_seconds or EPOCH_SECONDS}
-        moves = column.rises() or (column.mostly(time_of_day) and len(set(column.cells)) > 3)
-        if moves or column.role in ("time", "epoch") or (column.role == "duration" and not even):
-            raise HypnotorchError(
-                f"{name} has no usable onsets: column '{column.title}' begins with "
-                f"'{column.cells[0]}'. Give an onset column in seconds, start times like "
-                "23:05:30, or epoch numbers."
-            )
-
-
-def _read_timed(
-    stages: Column, timing: Column, others: list[Column], name: str, options: HypnogramOptions
+def read_table(
+    table: Table, contents: Contents, name: str, options: HypnogramOptions, rates: Sequence[float]
 ) -> Hypnogram:
-    codes = stages.mostly(integer_code) or stages.role == "stage"
-    known = translate(stages.cells, name, options, codes=codes)[0]
-    times = read_times(timing, others, name, options.epoch_seconds)
-    for row in sorted(set(range(len(stages.cells))) - set(times.rows)):
-        if stages.cells[row] in known:
-            raise HypnotorchError(
-                f"{name} has the stage '{stages.cells[row]}' at the time '{timing.cells[row]}', "
-                f"which cannot be read (row {row + 1} of the table). Correct that cell."
-            )
-    events = [
-        Event(round(onset, 6), duration, stages.cells[row])
-        for onset, duration, row in zip(times.onsets, times.durations, times.rows, strict=True)
-    ]
-    hypnogram = from_events(events, name, options, times.start, codes=codes)
-    return replace(hypnogram, may_be_elapsed=times.may_be_elapsed)
+    stages = stage_column(table.columns, name, options)
+    others = [column for column in table.columns if column is not stages]
+    only_stages = stages.role == "stage" or is_titled_stages(table)
+    coded = stages.is_integer or only_stages
+    times = _read_times(stages, others, name, options, rates, coded=coded) if others else None
+
+    stated = contents.positive("epoch_seconds")
+    by_count = times is None or times.unit.startswith("epochs")
+    if by_count and stated and stated != (options.epoch_seconds or EPOCH_SECONDS):
+        raise other_epoch_length(stated, Meanings(name, options))
+    labels = list(stages.counts)
+    if times is not None:  # A summary under the table is no part of the scoring.
+        rows = Rows.of(stages.cells, times.onsets, times.durations)
+        labels = rows.present()
+    meanings = translate(labels, name, options, coded=coded or not others, levels=stages.levels)
+
+    if times is None:
+        hypnogram = from_list(stages.cells, meanings)
+        length = options.epoch_seconds or EPOCH_SECONDS
+        onsets = np.arange(len(stages.cells)) * float(length)
+        used, timing = [], (("times", "the order of the rows"), ("unit", f"epochs of {length:g} s"))
+    else:
+        hypnogram = from_rows(rows, meanings, only_stages=only_stages, end=contents.positive("end"))
+        hypnogram = replace(hypnogram, start=times.start, may_be_elapsed=times.may_be_elapsed)
+        onsets, used = times.onsets, times.columns
+        timing = (("times", _columns(used)), ("unit", times.unit))
+    unused = [column for column in others if column not in used]
+    for column in (stages, *unused):
+        if column is stages or not (column.is_numeric or column.is_clock):
+            hypnogram = with_marks(hypnogram, column.cells, onsets)
+    reading = [("stages", _columns([stages]) + (", by the file's codes" if stages.levels else ""))]
+    reading += [*timing, *([("ignored_columns", _columns(unused))] if unused else [])]
+    return replace(
+        hypnogram, notes=(*table.notes, *hypnogram.notes), reading=(*reading, *hypnogram.reading)
+    )
+
+
+def is_titled_stages(table: Table) -> bool:
+    """Whether the table's own name says that it holds stages, as RML's <Stage> does."""
+    return any(title_role(part) == "stage" and says_stage(part) for part in table.place[-2:])
+
+
+def _columns(columns: list[Column]) -> str:
+    labels = [f"'{column.title}'" if column.title else column.label for column in columns]
+    return f"column{'s' * (len(labels) > 1)} {listing(labels, most=20)}"
+
+
+def _read_times(
+    stages: Column,
+    others: list[Column],
+    name: str,
+    options: HypnogramOptions,
+    rates: Sequence[float],
+    *,
+    coded: bool,
+) -> Times | None:
+    labels = {
+        label
+        for label in stages.counts
+        if is_stage(label, options)
+        or label in stages.levels
+        or (coded and (integer_code(label) is not None or named_stage(label)))
+        or (says_stage(label) and named_stage(label))
+        or (len(label) == 1 and label in "LDSlds")
+    }
+    if not labels:
+        raise Meanings(name, options).no_stages(stages.counts)
+    staged = np.fromiter(map(labels.__contains__, stages.cells), bool, len(stages.cells))
+    times = TimeReader(others, staged, name, options, rates, stages.position == 1).read()
+    if times is not None:
+        for row in np.flatnonzero(staged & np.isnan(times.onsets)).tolist():
+            time = times.columns[0].cells[row]
+            if time or is_stage(stages.cells[row], options) or stages.is_integer:
+                raise HypnotorchError(
+                    f"{name} has the stage '{stages.cells[row]}' at the time '{time[:40]}', "
+                    f"which cannot be read (row {row + 1} of the table). Correct that cell."
+                )
+    return times

@@ -1,165 +1,307 @@
 """When each row of a hypnogram table begins, and how long it lasts."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from hypnotorch.errors import HypnotorchError
+import numpy as np
+
+from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, Start
 from hypnotorch.io.hypnograms import clock
-from hypnotorch.io.hypnograms.table_columns import Column
-from hypnotorch.io.tables import number, plain
+from hypnotorch.io.hypnograms.grid import SLACK, Mask, Seconds, off_grid
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions
+from hypnotorch.io.hypnograms.table import BLANKS, SAMPLE_ROWS, Column
+from hypnotorch.io.hypnograms.vocabulary import words
 
-_UNITS = {
-    r"\b(?:ms|msec|milliseconds?)\b": 1e-3,
-    r"\bmin(?:s|utes?)?\b": 60.0,
-    r"\bhours?\b": 3600.0,
+_UNIT_WORDS = {
+    "milliseconds": r"\b(?:ms|msec|milliseconds?)\b",
+    "seconds": r"\b(?:s|secs?|seconds?)\b",
+    "minutes": r"\bmin(?:s|utes?)?\b",
+    "hours": r"\bhours?\b",
+    "samples": r"sample|\bpoints\b",
+    "epochs": r"epochs|(?:end|last|stop|to) epoch$",
 }
-_MISSING = ("", "n a", "na", "nan", "null", "none")
+_GROUPED = re.compile(r"([1-9]\d{0,2})[.,](\d{3})")
+_LONGEST_STEP = 600  # Seconds. Stages that are never closer than this count something smaller.
 
 
 class Times(NamedTuple):
-    rows: list[int]  # those that have a readable time
-    onsets: list[float]
-    durations: list[float | None]
+    onsets: Seconds  # NaN where a row's time cannot be read
+    durations: Seconds  # NaN where it has none
+    columns: list[Column]  # those that were read, with the onsets' first
+    unit: str
     start: Start | None = None
     may_be_elapsed: bool = False
 
 
-def timing_column(columns: list[Column]) -> Column | None:
-    """Prefer onsets to clock times, those to epoch numbers, and those to row numbers."""
-    numeric = [column for column in columns if column.mostly(number)]
-    clocks = [column for column in columns if column.mostly(clock.time_of_day)]
-    untitled = [column for column in numeric if column.role is None]
-    # 24.04.19 could be a time or a date, but a date hardly changes.
-    times = [c for c in clocks if c.role == "time"]
-    times += [c for c in clocks if c.role in (None, "date", "epoch") and len(set(c.cells)) > 3]
-    ranked = [
-        *(column for column in numeric if column.role == "time"),
-        *(
-            column
-            for column in times
-            if not re.fullmatch(r"\d+:\d\d( ?[ap]m)?", column.cells[0], re.I)
-        ),
-        *(column for column in untitled if column.rises() and not column.rises(by=1)),
-        *(column for column in numeric if column.role == "epoch"),
-        *(column for column in numeric if column.role in ("end", "offset") and column.rises()),
-        *times,
-        *(
-            c
-            for c in numeric
-            if c.role in ("index", None)
-            and c.rises(by=1)
-            and not any(o.role == "sample" for o in numeric)
-        ),
-        *(column for column in clocks if column.role is None),
-    ]
-    return ranked[0] if ranked else None
+@dataclass
+class TimeReader:
+    """Reads the times in `columns`, judging each column by the rows that hold stages."""
 
+    columns: list[Column]
+    staged: Mask
+    name: str
+    options: HypnogramOptions
+    rates: Sequence[float]  # at which positions in samples could be counted, likeliest first
+    stages_first: bool = False  # whether the stages' column is the leftmost
 
-def read_times(
-    timing: Column, columns: list[Column], name: str, epoch_seconds: float | None
-) -> Times:
-    if timing.mostly(clock.time_of_day):
-        return _clock_times(timing, columns, name)
-    _remove_thousands_marks(timing, columns)
-    rows = _readable(timing, number)
-    values = [number(timing.cells[row]) or 0.0 for row in rows]
-    length = epoch_seconds or EPOCH_SECONDS
-    if timing.role == "end":  # Each row lasts from the end of the one before.
-        ends = [value * _unit(timing, length) for value in values]
-        onsets = [0.0, *ends[:-1]]
-        return Times(rows, onsets, [end - onset for onset, end in zip(onsets, ends, strict=True)])
-    durations = _durations(timing, columns, rows, name, length)
-    if timing.role in ("epoch", "index") or (not timing.role and timing.rises(by=1)):
-        first = min(1.0, *values)  # Epochs count from 1, unless there is an epoch 0.
-        if timing.rises(by=1):
-            durations = [duration or length for duration in durations]
-        return Times(rows, [(value - first) * length for value in values], durations)
-    return Times(rows, [value * _unit(timing, 1) for value in values], durations)
+    def __post_init__(self) -> None:
+        self._rows = np.flatnonzero(self.staged)[:SAMPLE_ROWS].tolist()
+        self._length = self.options.epoch_seconds or EPOCH_SECONDS
+        self._sample = {c: replace(c, cells=[c.cells[i] for i in self._rows]) for c in self.columns}
 
+    def read(self) -> Times | None:
+        """Return the rows' times, or None if only their order says when they are."""
+        ranked = self._ranked()
+        if not ranked:
+            self._check_untimed()
+            return None
+        timing = ranked[0]
+        if self._sample[timing].is_clock:
+            return self._clock_times(timing)
+        self._remove_thousands_marks(timing)
+        unit = self._unit(timing)
+        if unit is None or (unit == "samples" and not self.rates):
+            numbered = [column for column in ranked if column.role == "epoch"]
+            if not numbered or self._unit(numbered[0]) != "epochs":
+                raise self._unit_needed(timing, unit)
+            timing, unit = numbered[0], "epochs"
+        trails = self.stages_first and len(self.columns) == 1 and not timing.role
+        if trails and unit == "seconds" and self._sample[timing].numbers[0]:
+            raise HypnotorchError(
+                f"{self.name} does not say whether its numbers are starts or ends. "
+                "Add a header that calls that column 'onset' or 'end'."
+            )
+        return self._counted_times(timing, unit)
 
-def _readable(column: Column, parse: Callable[[str], float | None]) -> list[int]:
-    return [row for row, cell in enumerate(column.cells) if parse(cell) is not None]
+    def _ranked(self) -> list[Column]:
+        """Prefer onsets to clock times, those to epoch numbers, and those to row numbers."""
 
+        def rank(column: Column) -> int | None:
+            sample, role = self._sample[column], column.role
+            if sample.is_clock:
+                # 24.04.19 could be a time or a date, but a date hardly changes.
+                moves = role in (None, "date", "epoch") and len(sample.counts) > 3
+                if role == "time" or moves:
+                    has_seconds = not re.fullmatch(r"\d+:\d\d( ?[ap]m)?", sample.cells[0], re.I)
+                    return 1 if has_seconds else 6
+                return 8 if role is None else None
+            if not sample.is_numeric:
+                return None
+            if role == "time" or (role == "epoch" and self._unit(column) != "epochs"):
+                return 0
+            if role == "epoch" and (len(sample.counts) > 1 or len(sample.cells) == 1):
+                return 3
+            if not sample.rises():
+                return None
+            if role in (None, "index", "sample") and sample.rises(by=1):
+                return 7
+            return {None: 2, "date": 2, "index": 2, "sample": 4, "end": 5, "offset": 5}.get(role)
 
-def _clock_times(timing: Column, columns: list[Column], name: str) -> Times:
-    for column in columns:
-        if column.mostly(clock.time_of_day):
-            column.cells = list(map(clock.with_midnight, column.cells))
-    rows = _readable(timing, clock.time_of_day)
-    stamps = [timing.cells[row] for row in rows]
-    dates = next((c for c in columns if c.role == "date" and c is not timing), None)
-    onsets, start = clock.to_onsets(stamps, [dates.cells[row] for row in rows] if dates else None)
-    durations = _durations(timing, columns, rows, name, EPOCH_SECONDS)
-    title = plain(timing.title)
-    if re.search("elapsed|relative", title):
-        return Times(rows, [onset + start.seconds for onset in onsets], durations)
-    is_clock = (
-        dates or re.search("clock|heure|uhr", title) or re.search(r"\s|t|m", stamps[0].lower())
-    )
-    return Times(rows, onsets, durations, start, may_be_elapsed=not is_clock)
+        ranks = {column: found for column in self.columns if (found := rank(column)) is not None}
+        return sorted(ranks, key=ranks.__getitem__)
 
+    def _check_untimed(self) -> None:
+        """Row order is the last resort: never use it where there are times that we cannot read."""
+        for column, sample in self._sample.items():
+            uneven = column.role == "duration" and (sample.numbers != self._length).any()
+            moves = sample.rises() or (sample.is_clock and len(sample.counts) > 3)
+            if moves or uneven or column.role in ("time", "epoch"):
+                raise HypnotorchError(
+                    f"{self.name} has no usable onsets: column '{column.label}' begins with "
+                    f"'{sample.cells[0][:40]}'. Give an onset column in seconds, start times like "
+                    "23:05:30, or epoch numbers."
+                )
 
-def _remove_thousands_marks(timing: Column, columns: list[Column]) -> None:
-    """Take "1,020" for 1020 if it follows 990, that is, if only this puts the onsets in order."""
+    def _steps(self, column: Column) -> Seconds:
+        values = self._sample[column].numbers
+        return np.diff(np.unique(values[~np.isnan(values)]))
 
-    def ungrouped(column: Column) -> list[str]:
-        return [re.sub(r"^([1-9]\d{0,2})[.,](\d{3})$", r"\1\2", cell) for cell in column.cells]
+    def _fits(self, steps: Seconds, slack: float = SLACK) -> bool:
+        """Whether `steps` in seconds are whole epochs, with no large factor in common."""
+        counts = np.rint(np.minimum(steps / self._length, 1e9)).astype(int)
+        whole = (off_grid(steps, self._length) < slack) & (counts > 0)
+        return bool(whole.any() and whole.mean() >= 0.8 and np.gcd.reduce(counts[whole]) <= 20)
 
-    def in_order(cells: list[str]) -> bool:
-        values = [value for cell in cells if (value := number(cell)) is not None]
-        return values == sorted(values)
+    def _unit(self, column: Column) -> str | None:
+        """Return the unit that the title names, or else the one that the steps show."""
+        sample, steps = self._sample[column], self._steps(column)
+        if column.role in (None, "index", "sample") and sample.rises(by=1):
+            return "epochs"
+        if unit := _named_unit(column):
+            return unit
+        even = len(steps) > 1 and bool(np.median(steps) - steps.min() < SLACK)
+        if column.role == "epoch" and not re.search("time|onset", words(column.title)):
+            is_spaced = len(steps) > 1 and not (steps % steps.min()).any() and steps.min() >= 4
+            if not is_spaced or not (even or self._fits(steps)):
+                return "epochs"
+        if len(steps) and np.median(steps) < 0.1 and self._fits(steps * DAY_SECONDS, slack=1):
+            return "days"
+        vast = len(steps) > 2 and steps.min() > _LONGEST_STEP
+        vast = vast and (even or steps.sum() > DAY_SECONDS)
+        if column.role not in (None, "date", "index") and not vast:
+            return "seconds"
+        if self._fits(steps) or (even and 2 <= steps.min() <= 120):
+            return "seconds"
+        return "samples" if any(self._fits(steps / rate) for rate in self.rates) else None
 
-    if in_order(ungrouped(timing)) and not in_order(timing.cells):
-        for column in columns:
-            column.cells = ungrouped(column)
-
-
-def _unit(column: Column, epoch: float) -> float:
-    """Return the seconds in the unit that the title names."""
-    title = plain(column.title)
-    in_epochs = re.search(r"epochs|(?:end|last|stop|to) epoch$", title)
-    return next(
-        (f for unit, f in _UNITS.items() if re.search(unit, title)), epoch if in_epochs else 1.0
-    )
-
-
-def _durations(
-    timing: Column, columns: list[Column], rows: list[int], name: str, epoch: float
-) -> list[float | None]:
-    def read(column: Column, row: int, unit: float) -> float | None:
-        cell = column.cells[row]
-        if (value := number(re.sub(r"\s*(?:s|sec)$", "", cell))) is not None:
-            return value * unit
-        if (value := clock.time_of_day(cell)) is not None or plain(cell) in _MISSING:
-            return value
-        raise HypnotorchError(
-            f"{name} has '{cell}' under '{column.title}' (row {row + 1} of the table), "
-            "which is no time. Correct that cell."
+    def _unit_needed(self, column: Column, unit: str | None) -> HypnotorchError:
+        sample, steps = self._sample[column], self._steps(column)
+        found = f"column '{column.label}' ({', '.join(sample.cells[:3])}, ...)"
+        titles = ["onset (s)", "onset (ms)", "onset (min)", "epoch", "sample"]
+        advice = f"give that column one of the titles {listing(map(repr, titles))}"
+        if not self.rates and (unit == "samples" or np.median(steps) > _LONGEST_STEP):
+            counts = "counts samples" if unit else "seems to count samples"
+            return HypnotorchError(
+                f"{self.name}: {found} {counts}, so the recording's sampling rate is needed. "
+                "Give the recording too (to `inspect`, with --recording FILE)"
+                + ("." if unit else f", or {advice}.")
+            )
+        return HypnotorchError(
+            f"{self.name} does not say whether {found} counts seconds, epochs or samples: its "
+            f"rows are not one epoch apart, as where each marks a change of stage. In a header, "
+            f"{advice}."
         )
 
-    by_clock = timing.mostly(clock.time_of_day)
-    others = [column for column in columns if column is not timing]
-    lengths = [column for column in others if column.role == "duration"]
-    ends = [c for c in others if c.role == "end" or (c.role == "offset" and c.rises())]
-    ends = [column for column in ends if column.mostly(clock.time_of_day) == by_clock]
-    untitled = [c for c in columns[1:] if not c.title and c is not timing and c.mostly(number)]
-    if untitled and not (lengths or ends or timing.rises(by=1)):
-        (ends if untitled[0].rises() else lengths).append(untitled[0])
-    if lengths:
-        return [read(lengths[0], row, _unit(lengths[0], epoch)) for row in rows]
-    by_epoch = timing.role == "epoch" and not by_clock
-    if not ends or by_epoch != ("epoch" in plain(ends[0].title) and not ends[0].is_in_seconds):
-        return [None] * len(rows)
-    spans = [
-        [read(c, row, epoch if by_epoch else _unit(c, 1)) for c in (timing, ends[0])]
-        for row in rows
-    ]
-    # The last epoch of a stretch is part of it, and a clock wraps at midnight.
-    return [
-        None
-        if a is None or b is None
-        else b - a + epoch * by_epoch + DAY_SECONDS * (by_clock and b < a)
-        for a, b in spans
-    ]
+    def _seconds_in(self, unit: str, timing: Column) -> float:
+        if unit == "samples":
+            if not self.rates:
+                raise self._unit_needed(timing, unit)
+            steps = self._steps(timing)
+            # Of the rates that fit, the highest leaves no stage longer than it need be.
+            fitting = [rate for rate in self.rates if self._fits(steps / rate)]
+            return 1 / (max(fitting) if fitting else self.rates[0])
+        fixed = {"milliseconds": 1e-3, "minutes": 60, "hours": 3600, "days": DAY_SECONDS}
+        return self._length if unit == "epochs" else fixed.get(unit, 1)
+
+    def _counted_times(self, timing: Column, unit: str) -> Times:
+        values, factor = timing.numbers, self._seconds_in(unit, timing)
+        if timing.role == "end":  # Each row lasts from the end of the one before.
+            ends = values * factor
+            onsets = np.where(np.isnan(ends), np.nan, np.append(0, ends[:-1]))
+            return Times(onsets, ends - onsets, [timing], unit)
+        if unit == "days":
+            moments = clock.from_serials(values)
+            times = Times(moments.onsets, values, [timing], "Excel's serial dates", moments.start)
+            return self._with_durations(times._replace(may_be_elapsed=not moments.dated), unit)
+        first, described = 0.0, unit
+        if unit == "epochs":  # They count from 1, unless there is an epoch 0.
+            first = min(1.0, np.nanmin(values[self.staged]))
+            described = f"epochs of {self._length:g} s, counted from {first:g}"
+        elif unit == "samples":  # So do these, unless the stages begin at a whole second.
+            first = float(off_grid(np.nanmin(values[self.staged]) * factor, 1) > factor / 2)
+            described = f"samples at {1 / factor:g} Hz, counted from {first:g}"
+        times = Times((values - first) * factor, values, [timing], described)
+        return self._with_durations(times, unit)
+
+    def _clock_times(self, timing: Column) -> Times:
+        dates = [c for c in self.columns if c.role == "date" and c is not timing][:1]
+        onsets, start, dated = clock.from_stamps(timing.cells, dates[0].cells if dates else None)
+        title, first = words(timing.title), self._sample[timing].cells[0].lower()
+        if start and re.search("elapsed|relative", title):
+            onsets, start = onsets + start.seconds, None
+        is_clock = dated or re.search("clock|heure|uhr", title) or re.search(r"\s|t|m", first)
+        unit = "clock times" if start else "times into the recording"
+        times = Times(onsets, onsets, [timing, *dates], unit, start, bool(start and not is_clock))
+        return self._with_durations(times, "clock")
+
+    def _remove_thousands_marks(self, timing: Column) -> None:
+        """Take "1,020" for 1020 if it follows 990: if only this puts the onsets in order."""
+
+        def ungrouped(column: Column) -> Column:
+            cells = [
+                "".join(m.groups()) if (m := _GROUPED.fullmatch(c)) else c for c in column.cells
+            ]
+            return replace(column, cells=cells)
+
+        sample = self._sample[timing]
+        if (sample.steps < 0).any() and not (ungrouped(sample).steps < 0).any():
+            for column in self.columns:
+                column.numbers = ungrouped(column).numbers
+                self._sample[column] = ungrouped(self._sample[column])
+
+    def _with_durations(self, times: Times, unit: str) -> Times:
+        """Take each row's duration from a column of them, or else from one of ends."""
+        timing = times.columns[0]
+        lengths, ends = self._length_columns(timing, unit)
+        durations = np.full(len(times.onsets), np.nan)
+        if lengths:
+            durations = self._lengths(lengths, times, unit)
+        if ends and np.isnan(durations[self.staged]).any():
+            durations = np.where(np.isnan(durations), self._spans(timing, ends, unit), durations)
+        else:
+            ends = None
+        if unit == "epochs" and self._sample[timing].rises(by=1):
+            durations = np.where(durations > 0, durations, self._length)
+        return times._replace(
+            durations=durations, columns=[*times.columns, *filter(None, (lengths, ends))]
+        )
+
+    def _length_columns(self, timing: Column, unit: str) -> tuple[Column | None, Column | None]:
+        lengths, ends = [], []
+        for column in self.columns:
+            sample = self._sample[column]
+            if column is timing:
+                continue
+            # Without a header, the column after the onsets holds their ends or durations.
+            follows = not column.title and column.position == timing.position + 1
+            follows = follows and unit != "epochs" and (sample.is_numeric or sample.is_clock)
+            moves = sample.rises() or (sample.is_clock and len(sample.counts) > 3)
+            if column.role == "end" or (moves and (follows or column.role == "offset")):
+                is_epoch = "epoch" in words(column.title) and _named_unit(column) != "seconds"
+                if sample.is_clock == (unit == "clock") and (unit != "epochs" or is_epoch):
+                    ends.append(column)
+            elif column.role == "duration" or follows:
+                lengths.append(column)
+        return next(iter(lengths), None), next(iter(ends), None)
+
+    def _lengths(self, column: Column, times: Times, unit: str) -> Seconds:
+        timing = times.columns[0]
+        if self._sample[column].is_clock:
+            return self._checked(column, clock.read_stamps(column.cells)[1])
+        values = column.numbers
+        if np.isnan(values[self.staged]).any():
+            bare = {cell: re.sub(r"\s*(?:s|sec)$", "", cell, flags=re.I) for cell in column.counts}
+            values = replace(column, cells=[bare[cell] for cell in column.cells]).numbers
+            values = self._checked(
+                column, np.where(np.isnan(column.numbers), values, column.numbers)
+            )
+        if named := _named_unit(column):
+            return values * self._seconds_in(named, timing)
+
+        def meets_the_next_row(factor: float) -> bool:
+            misses = values[self._rows][:-1] * factor - np.diff(times.onsets[self._rows])
+            return bool(len(misses) and np.mean(np.abs(misses) < 1) > 0.5)
+
+        # Durations are in the onsets' unit where that fits, and else in seconds.
+        factor = self._seconds_in("days" if unit == "clock" else unit, timing)
+        shared = meets_the_next_row(factor) or (unit == "samples" and not meets_the_next_row(1))
+        return values * factor if shared else values
+
+    def _spans(self, timing: Column, ends: Column, unit: str) -> Seconds:
+        if unit == "clock":
+            stops = self._checked(ends, clock.read_stamps(ends.cells)[1])
+            return (stops - clock.read_stamps(timing.cells)[1]) % DAY_SECONDS
+        stops = self._checked(ends, ends.numbers)
+        if unit == "epochs":  # The last epoch of a stretch is part of it.
+            return (stops - timing.numbers + 1) * self._length
+        own = _named_unit(ends) if _named_unit(ends) != "epochs" else None
+        spans = stops * self._seconds_in(own or unit, timing)
+        spans = spans - timing.numbers * self._seconds_in(unit, timing)
+        return spans.round() % DAY_SECONDS if unit == "days" else spans
+
+    def _checked(self, column: Column, values: Seconds) -> Seconds:
+        for row in np.flatnonzero(np.isnan(values) & self.staged).tolist():
+            if column.cells[row].lower() not in BLANKS:
+                raise HypnotorchError(
+                    f"{self.name} has '{column.cells[row][:40]}' under '{column.label}' "
+                    f"(row {row + 1} of the table), which is no time. Correct that cell."
+                )
+        return values
+
+
+def _named_unit(column: Column) -> str | None:
+    title = words(column.title)
+    return next((unit for unit, pattern in _UNIT_WORDS.items() if re.search(pattern, title)), None)

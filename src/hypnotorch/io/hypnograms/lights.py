@@ -1,0 +1,169 @@
+"""Marks of lights off and lights on, and the time in bed that they bound."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, Hypnogram
+from hypnotorch.io.hypnograms import clock
+from hypnotorch.io.hypnograms.grid import Seconds
+from hypnotorch.io.hypnograms.vocabulary import lights_mark
+from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.io.tables import number
+
+
+class InBed(NamedTuple):
+    """Lights off and on in seconds from the recording's first sample, or None if unmarked."""
+
+    off: float | None
+    on: float | None
+    source: str | None
+    notes: tuple[str, ...]
+
+
+def with_marks(hypnogram: Hypnogram, labels: Sequence[str], onsets: Seconds) -> Hypnogram:
+    """Add the lights marks among `labels`."""
+    kinds = {label: kind for label in set(labels) if (kind := lights_mark(label))}
+    if not kinds:
+        return hypnogram
+    found = {"off": {*hypnogram.lights_off}, "on": {*hypnogram.lights_on}}
+    for label, onset in zip(labels, onsets.round(3).tolist(), strict=True):
+        if label in kinds and math.isfinite(onset):
+            found[kinds[label]].add(onset)
+    return replace(
+        hypnogram, lights_off=tuple(sorted(found["off"])), lights_on=tuple(sorted(found["on"]))
+    )
+
+
+def time_in_bed(
+    recording: Recording,
+    hypnogram: Hypnogram | None,
+    lights_off: str | float | None = None,
+    lights_on: str | float | None = None,
+    in_config: bool = False,
+) -> InBed:
+    """Take each end from the time given, else the placed hypnogram's marks, else the recording's.
+
+    A time given is a clock time or a number of seconds.
+    """
+    notes: list[str] = []
+    names = {side: f"lights_{side}" if in_config else f"--lights-{side}" for side in ("off", "on")}
+    given_off = _given(lights_off, names["off"], recording, 0.0, notes)
+    given_on = _given(lights_on, names["on"], recording, given_off or 0.0, notes)
+    if given_off is not None and given_on is not None and given_on <= given_off:
+        raise HypnotorchError(
+            f"{names['on']} {lights_on} is not after {names['off']} {lights_off} in "
+            f"{recording.name}. Check the two times."
+        )
+    if given_off == recording.span or given_on == 0:
+        side, value = ("on", lights_on) if given_on == 0 else ("off", lights_off)
+        raise HypnotorchError(
+            f"{names[side]} {value} leaves none of {recording.name} in bed. Check the time."
+        )
+
+    ends = {"off": given_off, "on": given_on}
+    sources = {side: "the times given" for side, time in ends.items() if time is not None}
+    if len(sources) < 2:
+        marks = _marks(recording, hypnogram, [s for s in ends if s not in sources], notes)
+        for side, (time, source) in marks.items():
+            ends[side], sources[side] = time, source
+        if ends["off"] is not None and ends["on"] is not None and ends["on"] <= ends["off"]:
+            notes.append(
+                f"Lights on, at {ends['on']:,.0f} s, is not after lights off, at "
+                f"{ends['off']:,.0f} s, so the files' marks are ignored."
+            )
+            for side in marks:
+                ends[side] = None
+                del sources[side]
+    used = dict.fromkeys(sources[side] for side in ends if side in sources)
+    return InBed(ends["off"], ends["on"], " and ".join(used) or None, tuple(notes))
+
+
+def _marks(
+    recording: Recording, hypnogram: Hypnogram | None, sides: list[str], notes: list[str]
+) -> dict[str, tuple[float, str]]:
+    """Return the first lights off and the last lights on, and which file marks each."""
+    events = recording.events()
+    onsets = np.array([event.onset for event in events], float)
+    inside = with_marks(Hypnogram(np.empty(0, np.int8)), [e.text for e in events], onsets)
+    found = {}
+    for side in sides:
+        own = getattr(inside, f"lights_{side}")
+        scorers = getattr(hypnogram, f"lights_{side}") if hypnogram else ()
+        times, source = own, "marks in the recording"
+        if scorers and scorers != own:
+            times, source = scorers, "marks in the hypnogram"
+            if own and abs(own[0] - scorers[0]) > EPOCH_SECONDS:
+                notes.append(
+                    f"The two files mark lights {side} differently; the hypnogram's holds."
+                )
+        # Lights that go off after the recording ends, or on before it begins, bound none of it.
+        usable = [t for t in times if (t < recording.span if side == "off" else t > 0)]
+        if times and not usable:
+            notes.append(f"Lights {side} is marked outside the recording, and is ignored.")
+        if not usable:
+            continue
+        time, which = (min(usable), "first") if side == "off" else (max(usable), "last")
+        if len(usable) > 1:
+            notes.append(f"Lights {side} is marked {len(usable)} times, and the {which} is taken.")
+        found[side] = (_clipped(time, f"Lights {side}", recording, notes), source)
+    return found
+
+
+def _clipped(time: float, what: str, recording: Recording, notes: list[str]) -> float:
+    inside = min(max(time, 0.0), recording.span)
+    if abs(time - inside) >= 1:
+        where, end = ("before", "start") if time < 0 else ("after", "end")
+        notes.append(
+            f"{what} is {abs(time - inside):,.0f} s {where} the recording's {end}, "
+            "which is taken in its place."
+        )
+    return round(float(inside), 3)
+
+
+def _given(
+    value: str | float | None, name: str, recording: Recording, after: float, notes: list[str]
+) -> float | None:
+    text = "" if value is None else str(value).strip()
+    if not text:
+        return None
+    time = number(text)
+    if time is None:
+        time = _by_clock(text, name, recording, after)
+    tolerance = min(max(0.1 * recording.span, 60), 3600)
+    if not -tolerance <= time <= recording.span + tolerance:
+        begins = ""
+        if recording.start:
+            minutes = int(recording.start.seconds // 60)
+            begins = f"begins at {minutes // 60:02}:{minutes % 60:02} and "
+        raise HypnotorchError(
+            f"{name} {text} lies outside {recording.name}, which {begins}lasts "
+            f"{recording.span:,.0f} s. Give a clock time or a number of seconds within it."
+        )
+    return _clipped(time, f"{name} {text}", recording, notes)
+
+
+def _by_clock(text: str, name: str, recording: Recording, after: float) -> float:
+    """Return the first moment from `after` on that a clock shows `text`, or else the nearest."""
+    seconds = clock.time_of_day(text)
+    if seconds is None or seconds > DAY_SECONDS:
+        raise HypnotorchError(
+            f"{name} '{text}' is no time. Give a clock time like 23:10, 23:10:05 or 11:10 PM, "
+            f"or the seconds since {recording.name} begins."
+        )
+    if recording.start is None:
+        raise HypnotorchError(
+            f"{recording.name} has no start time, so {name} {text} cannot be placed. "
+            "Give the seconds since it begins."
+        )
+    time = seconds - recording.start.seconds
+    stated = clock.from_stamps([text]).start
+    if stated and stated.date and recording.start.date:
+        return time + (stated.date - recording.start.date).days * DAY_SECONDS
+    days = range(-1, math.ceil(recording.span / DAY_SECONDS) + 2)
+    candidates = (time + day * DAY_SECONDS for day in days)
+    return min(candidates, key=lambda t: max(after - t, t - recording.span, 0))

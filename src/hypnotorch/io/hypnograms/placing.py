@@ -1,0 +1,148 @@
+"""Placing a hypnogram on its recording."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, UNSCORED, Hypnogram, Start
+from hypnotorch.io.hypnograms.stage_names import DEFAULTS, HypnogramOptions
+from hypnotorch.io.recordings.recording import Recording
+
+
+def place(
+    hypnogram: Hypnogram, recording: Recording, name: str, options: HypnogramOptions = DEFAULTS
+) -> Hypnogram:
+    """Return the stages of the recording's whole epochs, timed from its first sample."""
+    offset, notes = _offset(hypnogram, recording, options)
+    begin = round(hypnogram.origin + offset, 3)
+    shift, origin = divmod(begin, EPOCH_SECONDS)
+    n_epochs = max(math.floor((recording.span - origin) / EPOCH_SECONDS + 1e-6), 0)
+    source = np.arange(n_epochs) - int(shift)
+    inside = (source >= 0) & (source < len(hypnogram.stages))
+    stages = np.full(n_epochs, UNSCORED, np.int8)
+    stages[inside] = hypnogram.stages[source[inside]]
+
+    seconds = len(hypnogram.stages) * EPOCH_SECONDS
+    lengths = f"{name} spans {_hours(seconds)}, and {recording.name} {_hours(recording.span)}"
+    if options.offset is None:
+        if not hypnogram.timed and abs(seconds - recording.span) > max(0.05 * recording.span, 90):
+            raise HypnotorchError(f"{lengths}. {_advice_on_length(seconds, recording, options)}")
+        outside = int((hypnogram.stages != UNSCORED).sum() - (stages != UNSCORED).sum())
+        if outside > 2:
+            notes.append(
+                f"{lengths}: {outside:,} scored epochs lie outside the recording, and are left "
+                f"out. The stages are taken to begin {offset:,.0f} s after it does; if that is "
+                f"wrong, use {options.flag('offset')}."
+            )
+        elif inside.any() and not 2 / 3 < seconds / recording.span < 3 / 2:
+            notes.append(
+                f"{lengths}; the part that they share is used. "
+                f"If it begins elsewhere, use {options.flag('offset')}."
+            )
+    if n_epochs and not inside.any():
+        raise HypnotorchError(
+            f"{name} and {recording.name} do not overlap: the stages begin {_hours(abs(begin))} "
+            f"{'after' if begin > 0 else 'before'} the recording does. If they belong together, "
+            f"{_advice_on_start(hypnogram, recording, options)}."
+        )
+    return replace(
+        hypnogram,
+        stages=stages,
+        origin=round(origin, 3),
+        notes=(*hypnogram.notes, *notes),
+        lights_off=tuple(round(time + offset, 3) for time in hypnogram.lights_off),
+        lights_on=tuple(round(time + offset, 3) for time in hypnogram.lights_on),
+    )
+
+
+def end_last_stage(
+    hypnogram: Hypnogram, recording: Recording | None, options: HypnogramOptions
+) -> Hypnogram:
+    """Let a last stage that the file leaves open run to lights on, or else the recording's end."""
+    if not hypnogram.open_ended:
+        return hypnogram
+    stages, until = hypnogram.stages, "gets one epoch"
+    if recording is not None and recording.channels:
+        end, ending = (
+            recording.span - _offset(hypnogram, recording, options)[0],
+            "the recording's end",
+        )
+        last = hypnogram.origin + (len(stages) - 1) * EPOCH_SECONDS
+        if lit := [time for time in hypnogram.lights_on if last < time < end]:
+            end, ending = lit[0], "lights on"
+        more = math.floor((end - last) / EPOCH_SECONDS + 1e-6) - 1
+        if more > 0 and end - recording.span < last:  # The recording holds the last stage's start.
+            stages, until = np.pad(stages, (0, more), "edge"), f"lasts until {ending}"
+    note = f"The file does not say when its last stage ends, so that {until}."
+    return replace(hypnogram, stages=stages, open_ended=False, notes=(*hypnogram.notes, note))
+
+
+def _advice_on_length(seconds: float, recording: Recording, options: HypnogramOptions) -> str:
+    """Name the length of epoch that would make a bare list fit, if a usual one does."""
+    fitting = (options.epoch_seconds or EPOCH_SECONDS) * recording.span / seconds
+    for length in (1, 2, 4, 5, 10, 15, 20, 30, 60):
+        if abs(fitting / length - 1) < 0.02:
+            flag = options.flag("epoch_seconds", str(length))
+            return f"They match if its epochs last {length} s: if so, use {flag}."
+    return (
+        f"If they belong together, give the length of its epochs with "
+        f"{options.flag('epoch_seconds')}, or the seconds from the recording's start to its first "
+        f"epoch with {options.flag('offset')}."
+    )
+
+
+def _advice_on_start(hypnogram: Hypnogram, recording: Recording, options: HypnogramOptions) -> str:
+    """Name the offset that ignores the dates, if the times of day fit."""
+    if hypnogram.start and recording.start and options.offset is None:
+        undated = replace(hypnogram, start=Start(hypnogram.start.seconds), may_be_elapsed=False)
+        offset = _offset(undated, recording, options)[0]
+        if -len(hypnogram.stages) * EPOCH_SECONDS < offset + hypnogram.origin < recording.span:
+            flag = options.flag("offset", f"{offset:.10g}")
+            return f"{flag} goes by their times of day, and ignores their dates"
+    return (
+        "give the seconds from the recording's start to the hypnogram's "
+        f"with {options.flag('offset')}"
+    )
+
+
+def _hours(seconds: float) -> str:
+    return f"{seconds / 3600:,.1f} h" if seconds >= 5400 else f"{seconds / 60:.1f} min"
+
+
+def _offset(
+    hypnogram: Hypnogram, recording: Recording, options: HypnogramOptions
+) -> tuple[float, list[str]]:
+    """Return the seconds from the recording's start to the hypnogram's."""
+    own, other = hypnogram.start, recording.start
+    if options.offset is not None:
+        return options.offset, []
+    if own is None:
+        return 0.0, []
+    if other is None:
+        fits = own.seconds + len(hypnogram.stages) * EPOCH_SECONDS <= recording.span + EPOCH_SECONDS
+        if hypnogram.may_be_elapsed and fits:
+            return own.seconds, []
+        return 0.0, [
+            "The recording has no start time, so the hypnogram is taken to begin with it. "
+            f"If it does not, use {options.flag('offset')}."
+        ]
+    offset = own.seconds - other.seconds
+    if own.date and other.date:
+        return offset + (own.date - other.date).days * DAY_SECONDS, []
+
+    def overlap(candidate: float) -> tuple[float, float]:
+        begin = candidate + hypnogram.origin
+        end = begin + len(hypnogram.stages) * EPOCH_SECONDS
+        return round(min(end, recording.span) - max(begin, 0)), -abs(candidate)
+
+    offset = max((offset + days * DAY_SECONDS for days in (-1, 0, 1)), key=overlap)
+    by_clock, elapsed = overlap(offset)[0], overlap(own.seconds)[0]
+    if not hypnogram.may_be_elapsed or offset == own.seconds or elapsed < max(by_clock, 1):
+        return offset, []
+    # Where both readings fit, a table that begins at 00:00:00 most likely counts from the start.
+    as_clock = elapsed == by_clock and own.seconds > 0
+    reading = "clock times" if as_clock else "times into the recording"
+    note = f"The hypnogram's times are taken as {reading}. If not, use {options.flag('offset')}."
+    return offset if as_clock else own.seconds, [note]

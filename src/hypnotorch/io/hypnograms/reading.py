@@ -1,0 +1,227 @@
+"""Reading a hypnogram, in these steps.
+
+1. The content gives the form, and the form gives tables (`form_*`).
+2. One table holds the stages (here), and one of its columns (`table_columns`).
+3. Another column gives the times, in a unit that is named or shown (`table_times`).
+4. Each label is mapped, explained by the file, known by name, or unknown (`stage_names`).
+5. Whatever fills epochs is a stage, unscored, or asked about (`stage_events`).
+6. Each 30 seconds get the stage that fills most of them (`grid`).
+"""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.hypnogram import Hypnogram, Start
+from hypnotorch.io import limits, tables
+from hypnotorch.io.hypnograms import form_documents, form_markers, form_text, form_xml
+from hypnotorch.io.hypnograms.clock import time_of_day
+from hypnotorch.io.hypnograms.lights import with_marks
+from hypnotorch.io.hypnograms.placing import end_last_stage
+from hypnotorch.io.hypnograms.stage_events import Rows, from_rows
+from hypnotorch.io.hypnograms.stage_names import (
+    DEFAULTS,
+    HypnogramOptions,
+    NoStagesError,
+    translate,
+)
+from hypnotorch.io.hypnograms.table import Contents, Table
+from hypnotorch.io.hypnograms.table_columns import could_be_codes, named_column, rows_named
+from hypnotorch.io.hypnograms.table_hypnogram import is_titled_stages, read_table
+from hypnotorch.io.recordings import EDF_SUFFIXES, has_recording_format, open_recording
+from hypnotorch.io.recordings.channels import channel_kind
+from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.io.tables import number, plain
+
+HYPNOGRAM_SUFFIXES = (
+    *EDF_SUFFIXES,
+    *(".txt", ".csv", ".tsv", ".xlsx", ".hyp", ".annot", ".eannot", ".vmrk"),
+    *(".xml", ".rml", ".json", ".npy", ".mat"),
+)
+_TRIAL_ROWS = 42_000  # At 30 s a row, these are past the limit on duration already.
+
+
+def read_hypnogram(
+    path: Path, options: HypnogramOptions = DEFAULTS, recording: Recording | None = None
+) -> Hypnogram:
+    """Read any hypnogram. Its recording gives the rate of samples, and ends an open last stage."""
+    if has_recording_format(path):
+        source = open_recording(path)
+        if not source.channels and source.notes and "cut off" in source.notes[0]:
+            raise HypnotorchError(f"{path} is cut off. Copy or export it again.")
+        if source.channels:
+            return stages_inside(source, options)
+        hypnogram = _from_annotations(source, options)
+    else:
+        rates = _rates(recording)
+        hypnogram = _from_contents(_contents(path, options, rates), str(path), options, rates)
+    return end_last_stage(hypnogram, recording, options)
+
+
+def stages_inside(recording: Recording, options: HypnogramOptions = DEFAULTS) -> Hypnogram:
+    hypnogram = _from_annotations(recording, options)
+    return end_last_stage(hypnogram, recording, replace(options, offset=0.0))
+
+
+def _from_annotations(recording: Recording, options: HypnogramOptions) -> Hypnogram:
+    events = recording.events()
+    labels = [event.text for event in events]
+    onsets = np.array([event.onset for event in events], float)
+    rows = Rows.of(labels, onsets, np.array([event.duration for event in events], float))
+    hypnogram = from_rows(rows, translate(rows.labels, recording.name, options, coded=False))
+    reading = {"form": "annotations", "stages": "their text", "times": "their onsets"}
+    return replace(
+        with_marks(hypnogram, labels, onsets),
+        start=recording.start,
+        reading=(*reading.items(), ("unit", "seconds"), *hypnogram.reading),
+    )
+
+
+def _rates(recording: Recording | None) -> list[float]:
+    """Return the rates at which a recording's samples could be counted: those of its EEG."""
+    channels = recording.channels if recording else []
+    eeg = [channel for channel in channels if channel_kind(channel) == "eeg"]
+    return [rate for rate, _ in Counter(c.sfreq for c in eeg or channels).most_common()]
+
+
+def _contents(path: Path, options: HypnogramOptions, rates: Sequence[float]) -> Contents:
+    content = tables.read_bytes(path)
+    if form_documents.is_array_file(content):
+        return form_documents.read_arrays(content, path)
+    if tables.is_workbook(content):
+        return form_text.read_sheets(tables.workbook_sheets(content, path), "workbook", path)
+    text = tables.decode(content, path)
+    bare = text.strip()
+    if bare.startswith("<"):
+        return form_xml.read_xml(bare, path)
+    is_list = bare.startswith("[") and (bare[-1] in "]," or path.suffix.lower() == ".json")
+    if is_list or bare.startswith("{"):
+        return form_documents.read_json(bare, path)
+    n_lines = tables.count_lines(text)
+    limits.check_table_size(path, n_lines)
+    if n_lines > 4 * _TRIAL_ROWS:
+        _try_beginning(text[: len(text) // n_lines * 2 * _TRIAL_ROWS], path, options, rates)
+    return _text_contents(text, path, options)
+
+
+def _text_contents(text: str, path: Path, options: HypnogramOptions) -> Contents:
+    if form_markers.is_brainvision(text):
+        return form_markers.read_brainvision(text, path)
+    rows = tables.text_rows(text, path)
+    if form_markers.is_luna(rows, path):
+        return form_markers.read_luna(rows, options.epoch_seconds)
+    return form_text.read_sheets({"": rows}, "text", path)
+
+
+def _try_beginning(
+    text: str, path: Path, options: HypnogramOptions, rates: Sequence[float]
+) -> None:
+    """Refuse a long text at once if even its first rows span too much."""
+    head = "\n".join(text.splitlines()[:-1][:_TRIAL_ROWS])
+    try:
+        _from_contents(_text_contents(head, path, options), str(path), options, rates)
+    except limits.LimitError as error:
+        raise limits.LimitError(str(error).replace(" spans ", " spans over ")) from None
+    except HypnotorchError:  # The whole file may not have this fault.
+        return
+
+
+def _from_contents(
+    contents: Contents, name: str, options: HypnogramOptions, rates: Sequence[float]
+) -> Hypnogram:
+    if stated := contents.positive("rate"):
+        rates = [stated]
+    candidates = _stage_tables(contents, name, options)
+    wanted = plain(options.stage_column or "")
+    if chosen := [table for table in candidates if wanted in map(plain, table.place)]:
+        candidates = chosen
+        if not any(named_column(table.columns, options) for table in chosen):
+            options = replace(options, stage_column=None)
+    else:  # Philips keeps the machine's scoring beside the scorer's.
+        human = [t for t in candidates if not re.search("machine", plain(" ".join(t.place)))]
+        candidates = (
+            [t for t in candidates if named_column(t.columns, options)] or human or candidates
+        )
+
+    found, faults = [], []
+    for table in candidates:
+        try:
+            found.append((table, read_table(table, contents, name, options, rates)))
+        except limits.LimitError:
+            raise
+        except HypnotorchError as fault:
+            faults.append((table, fault))
+    unclear = [(t, fault) for t, fault in faults if not isinstance(fault, NoStagesError)]
+    if not found and len(unclear) < 2:
+        raise (unclear or faults)[0][1]
+    if unclear or any(not np.array_equal(h.stages, found[0][1].stages) for _, h in found):
+        raise _several([table for table, _ in (*found, *unclear)], name, options)
+    table, hypnogram = found[0]
+    form = contents.form + (f", at {'/'.join(table.place)}" if table.place else "")
+    hypnogram = replace(hypnogram, reading=(("form", form), *hypnogram.reading))
+    return _with_stated_times(hypnogram, table, contents)
+
+
+def _stage_tables(contents: Contents, name: str, options: HypnogramOptions) -> list[Table]:
+    """Return the tables with the best claim to hold the stages."""
+    if len(contents.tables) == 1 and (contents.form != "JSON" or not contents.tables[0].place):
+        return contents.tables
+
+    def claim(table: Table) -> int:
+        columns = table.columns
+        is_timed = any(c.role in ("time", "epoch", "sample") for c in columns)
+        named = [c for c in columns if rows_named(c, options)]
+        coded = [c for c in columns if could_be_codes(c)]
+        if not is_timed and all(len(c.counts) == len(c.cells) and not c.levels for c in named):
+            named = []  # a legend or a summary, which has each stage once
+        titled = [c for c in columns if c.role == "stage" and len(c.counts) < len(c.cells)]
+        if named and (is_titled_stages(table) or any(c.role == "stage" for c in named)):
+            return 4
+        if named or any(c in coded for c in titled):
+            return 3
+        return 2 if titled else int(len(columns) == 1 and len(coded) == 1)
+
+    claims = [claim(table) for table in contents.tables]
+    wanted = plain(options.stage_column or "")
+    best = [
+        table
+        for table, own in zip(contents.tables, claims, strict=True)
+        if (own and own == max(claims))
+        or (wanted and (named_column(table.columns, options) or wanted == plain(table.place[-1])))
+    ]
+    if not best:
+        advice = "Check that it is the right file."
+        if contents.form == "JSON":
+            advice = "If this is a BIDS sidecar, give the .tsv file beside it."
+        raise NoStagesError(f"{name} holds no list or table of sleep stages. {advice}")
+    return best
+
+
+def _several(found: list[Table], name: str, options: HypnogramOptions) -> HypnotorchError:
+    shared = Counter(part for table in found for part in set(table.place))
+    names = [next((part for part in table.place if shared[part] == 1), None) for table in found]
+    flags = [options.flag("stage_column", own) for own in names if own]
+    advice = f"Choose with {' or '.join(flags[:4])}." if flags else "Save one by itself."
+    places = listing("/".join(table.place) for table in found)
+    return HypnotorchError(f"{name} holds {len(found)} scorings: {places}. {advice}")
+
+
+def _with_stated_times(hypnogram: Hypnogram, table: Table, contents: Contents) -> Hypnogram:
+    """Add the start and the lights marks that a document keeps apart from its stages."""
+    if hypnogram.start is not None or contents.form == "text":
+        return hypnogram
+    for other in contents.tables:
+        onsets = next((c for c in other.columns if c.role == "time" and c.is_numeric), None)
+        if other is not table and onsets:
+            for column in other.columns:
+                hypnogram = with_marks(hypnogram, column.cells, onsets.numbers)
+    stated = {side: number(contents.facts.get(side, "")) for side in ("lights_off", "lights_on")}
+    hypnogram = with_marks(hypnogram, list(stated), np.array(list(stated.values()), float))
+    # Only the time of day, since anonymising often changes the recording's date.
+    seconds = time_of_day(contents.facts.get("start", ""))
+    return hypnogram if seconds is None else replace(hypnogram, start=Start(seconds))

@@ -1,0 +1,52 @@
+"""Writing our hypnograms, and knowing them again."""
+
+import datetime
+from pathlib import Path
+
+from hypnotorch.files import atomic
+from hypnotorch.hypnogram import FIVE, Stages, StageSet, Start, runs
+from hypnotorch.io.limits import first_bytes
+from hypnotorch.io.recordings.recording import SCORER_MARK
+
+
+def is_prediction(path: Path) -> bool:
+    """Whether `score` wrote this file, whose stages must never pass for an expert's."""
+    head = first_bytes(path, 256) if path.is_file() and path.stat().st_size else b""
+    return (
+        head.startswith(b"onset,duration,stage,confidence,p_W")
+        or f" {SCORER_MARK} ".encode() in head[88:168]
+    )
+
+
+def write_hypnogram(
+    path: Path,
+    stages: Stages,
+    origin: float,
+    seconds: float,
+    start: Start | None,
+    stage_set: StageSet = FIVE,
+) -> None:
+    """Write stages of `seconds` each as EDF+ annotations, with no patient fields."""
+    import edfio
+
+    annotations = [
+        edfio.EdfAnnotation(
+            round(origin + first * seconds, 6),
+            round((stop - first) * seconds, 6),
+            f"Sleep stage {stage_set.name(stages[first])}",
+        )
+        for first, stop in runs(stages)
+    ]
+    date = start.date if start and start.date and 1985 <= start.date.year <= 2084 else None
+    # The header holds whole seconds, so the onsets carry the fraction of the start time.
+    whole, fraction = divmod(start.seconds if start else 0, 1)
+    annotations = [a._replace(onset=round(a.onset + fraction, 6)) for a in annotations]
+    time = (datetime.datetime.min + datetime.timedelta(seconds=whole)).time()
+    edf = edfio.Edf(
+        [],
+        recording=edfio.Recording(startdate=date, equipment_code=SCORER_MARK),
+        starttime=time,
+        annotations=annotations,
+    )
+    with atomic(path) as scratch:
+        edf.write(scratch)

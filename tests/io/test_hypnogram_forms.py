@@ -1,0 +1,308 @@
+"""Forms that need more than their text, the messages about them, and the limits."""
+
+import datetime
+import json
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pytest
+import scipy.io
+from helpers import noise, read_csv, write_edf
+from hypnogram_forms import CODES, LAYOUTS, NIGHT, RATER, RML, names, read, table
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+from hypnotorch import HypnotorchError
+from hypnotorch.io import limits
+from hypnotorch.io.hypnograms import (
+    HypnogramOptions,
+    NoStagesError,
+    parse_stage_map,
+    place,
+    read_hypnogram,
+    stages_inside,
+)
+from hypnotorch.io.hypnograms.vocabulary import named_stage
+from hypnotorch.io.recordings import open_recording
+from hypnotorch.io.tables import read_sheets
+
+MARKERS = table(
+    "Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Infos]\n"
+    "Mk0=New Segment,,1,1,0\nMk0=Stimulus,S  1,3001,1,0",
+    "Mk{n}=SleepStage,{x},{p},3000,0",
+)
+IN_SAMPLES = {
+    "brainvision": MARKERS,
+    "eeglab": table("number\tlatency\ttype\tduration", "{n}\t{p}\t{x}\t3000"),
+    "called onsets": table("onset,stage", "{p},{x}"),
+    "from zero": table("sample,stage", "{s}00,{x}"),
+    "no header": table("", "{p},{x}"),
+}
+
+
+def recording(seconds=360, **arguments):
+    return open_recording(write_edf("a.edf", {"EEG": noise(seconds)}, **arguments))
+
+
+def message(text, **options):
+    with pytest.raises(HypnotorchError) as caught:
+        read(text, **options)
+    return str(caught.value)
+
+
+def test_every_made_file_gives_the_answer_in_its_table(real, cli):
+    begin = datetime.datetime(2020, 1, 1, 23, 50)
+    for row in read_csv(real / "made" / "hypnograms.tsv", "\t"):
+        path, flags = real / "made" / "hypnograms" / row["file"], shlex.split(row["flags"])
+        if row["file"] == "zurich.vis":
+            assert "change of stage" in cli("inspect", path, *flags, fails=True).err
+            continue
+        expected = {name: int(row[name]) for name in ("W", "N1", "N2", "N3", "R")}
+        first = int(row["first_stage_seconds"])
+        night = recording(first + 30 * sum(expected.values()), start=begin)
+        found = json.loads(cli("inspect", path, "--json", "--recording", "a.edf", *flags).out)
+        assert {name: found["counts"][name] for name in expected} == expected, path
+
+        given = dict(zip(flags[::2], flags[1::2], strict=True))
+        options = HypnogramOptions(
+            stage_map=parse_stage_map(given.get("--stage-map", "")),
+            epoch_seconds=float(given.get("--epoch-seconds", 0)) or None,
+        )
+        placed = place(read_hypnogram(path, options, night), night, "", options)
+        assert placed.origin + 30 * np.flatnonzero(placed.stages >= 0)[0] == first, path
+        assert (placed.stages >= 0).sum() == sum(expected.values()), path
+
+
+TIMED = {
+    "durations": ("onset,duration,description\n5,3,Arousal", "{s},30,{x}"),
+    "onsets": ("onset,event\n5,Arousal", "{s},{x}"),
+    "clock": ("Time,Sleep Stage", "{t:%H:%M:%S},{x}"),
+    "epoch numbers": ("Epoch,Label,HR", "{n},{x},6{i}"),
+    "no header": ("", "{s},{e},{x}"),
+    "aligned": ("latency    type", "{s:<10} {x}"),
+    "luna": ("class\tinstance\tchannel\tstart\tstop\tmeta", "{x}\t.\t.\te:{n}\t.\t."),
+    "json": ("", '{{"start": {s}, "end": {e}, "label": "{x}"}}'),
+}
+WORDS = st.sampled_from(["light", "bad", "end", "start", "record", "position", "drowsy"])
+LABELS = st.lists(WORDS | st.text("bcdefghijkpqz", min_size=2, max_size=8), min_size=1, max_size=3)
+
+
+@pytest.mark.parametrize("layout", TIMED)
+@given(epoch=st.integers(0, 11), words=LABELS, everywhere=st.booleans(), changes=st.booleans())
+def test_a_stage_renamed_to_any_words_is_asked_about(layout, epoch, words, everywhere, changes):
+    label = " ".join(words)
+    assume(named_stage(label) in (None, "Light", "Deep"))
+    night = [label if everywhere and x == NIGHT[epoch] else x for x in NIGHT]
+    night[epoch] = label
+    lines = table(*TIMED[layout], night).splitlines()
+    if changes and layout in ("onsets", "clock", "aligned"):
+        repeated = [i - 12 for i in range(1, 12) if night[i] == night[i - 1]]
+        lines = [line for i, line in enumerate(lines, -len(lines)) if i not in repeated]
+    assert f"'{label}'" in message("\n".join(lines))
+
+
+@pytest.mark.parametrize("duration", [None, 30])
+def test_an_unknown_annotation_is_asked_about_only_where_it_fills_an_epoch(duration):
+    stages = [(60 + 30 * i, duration, x) for i, x in enumerate(NIGHT)]
+    notes = [(0, None, "Subject is reading"), (30, duration, "Eyes closed"), (125, 3, "Cough")]
+    assert names(stages_inside(recording(420, annotations=stages + notes))) == ["?", "?", *NIGHT]
+    stages[5] = (210, duration, "Bad light")
+    with pytest.raises(HypnotorchError, match="'Bad light' at 210 s"):
+        stages_inside(recording(420, annotations=stages))
+
+
+def test_a_note_among_changes_of_stage_can_be_ignored():
+    text = "onset,event\n0,W\n60,N2\n90,Door\n150,R\n180,R"
+    assert "ignore" in message(text)
+    assert names(read(text, stage_map={"Door": "ignore"})) == ["W", "W", "N2", "N2", "N2", "R", "R"]
+
+
+def test_one_remark_in_a_recording_is_no_scoring():
+    with pytest.raises(NoStagesError):
+        stages_inside(recording(annotations=[(0, None, "Video on"), (40, None, "awake")]))
+
+
+@pytest.mark.parametrize("word", ["No Stage", "Bewegung", "STAGE - NO STAGE", "MT", "Inconclusive"])
+def test_usual_words_for_unscored_are_known(word):
+    assert names(read(f"0   W\n30  {word}\n60  R\n90  R")) == ["W", "?", "R", "R"]
+
+
+@pytest.mark.parametrize("layout", IN_SAMPLES)
+def test_positions_in_samples_take_the_recordings_rate(layout):
+    assert "sampling rate is needed" in message(IN_SAMPLES[layout])
+    hypnogram = read(IN_SAMPLES[layout], recording=recording())
+    assert (names(hypnogram), hypnogram.origin) == (NIGHT, 0)
+
+
+def test_markers_take_the_rate_from_their_header_file():
+    Path("h.vhdr").write_text("[Common Infos]\nSamplingInterval=10000\n")
+    assert names(read(MARKERS)) == NIGHT
+
+
+def test_numbers_of_no_shown_unit_are_not_taken_for_seconds():
+    assert "seconds, epochs or samples" in message("1 W\n10 N1\n13 N2\n31 N3\n43 R")
+
+
+def test_epochs_of_twenty_seconds_in_xml_are_not_taken_for_epoch_numbers():
+    text = re.sub(r">(\d+)</epoch_", lambda m: f">{int(m[1]) * 2 // 3}</epoch_", LAYOUTS["wonambi"])
+    assert "--epoch-seconds 20" in message(text)
+    assert len(read(text, epoch_seconds=20).stages) == 8
+
+
+def test_a_stated_epoch_length_is_not_passed_over():
+    assert "--epoch-seconds 20" in message(json.dumps({"epoch_length": 20, "stages": NIGHT}))
+
+
+def test_a_tie_goes_to_the_earlier_part_and_is_counted():
+    hypnogram = read("R\nW\nN3\nN2\nW\nR\nN1\nN1", epoch_seconds=15)
+    assert names(hypnogram) == ["R", "N3", "W", "N1"]
+    assert "3 ties" in hypnogram.notes[0]
+
+
+def test_an_open_last_stage_ends_with_the_recording_or_the_lights():
+    text = "onset,event\n0,W\n60,N2\n180,R"
+    assert names(read(text))[6:] == ["R"]
+    assert names(read(text, recording=recording()))[6:] == ["R"] * 6
+    assert names(read(text + "\n275,Lights on", recording=recording()))[6:] == ["R"] * 3
+
+
+def test_dates_of_1970_are_times_into_the_recording():
+    text = "onset,duration,description\n1970-01-01 00:01:00,60.0,W\n1970-01-01 00:02:00,30.0,R"
+    assert names(place(read(text), recording(150), "")) == ["?", "?", "W", "W", "R"]
+
+
+@pytest.mark.parametrize("folder", [".", "sub-1/eeg"])
+def test_a_sidecar_explains_codes_and_leaves_the_rest_to_ask(folder):
+    levels = {
+        "1": "Wakefulness",
+        "2": {"Description": "REM"},
+        "3": "Light sleep (N1)",
+        "7": "Other",
+    }
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    Path("dataset_description.json").write_text("{}")
+    Path("task-sleep_events.json").write_text(json.dumps({"value": {"Levels": levels}}))
+    path = Path(folder, "sub-1_task-sleep_events.tsv")
+    path.write_text("onset\tduration\tvalue\n0\t30\t1\n30\t30\t3\n60\t30\t2\n")
+    assert names(read_hypnogram(path)) == ["W", "N1", "R"]
+    path.write_text("onset\tduration\tvalue\n0\t30\t1\n30\t30\t4\n")
+    with pytest.raises(HypnotorchError, match="'4='"):
+        read_hypnogram(path)
+
+
+@pytest.mark.parametrize("shape", [(-1,), (-1, 1), (1, -1)])
+def test_numpy_and_matlab_lists_are_read(shape):
+    np.save("h.npy", np.reshape(NIGHT, shape))
+    codes = np.reshape(CODES, shape).astype(float)
+    scipy.io.savemat("h.mat", {"x": codes, "fs": 100}, do_compression=True)
+    scipy.io.savemat("s.mat", {"night": {"stages": codes, "hr": np.arange(50.5, 90)}})
+    for name in ("h.npy", "h.mat", "s.mat"):
+        assert names(read_hypnogram(Path(name))) == NIGHT
+
+
+@pytest.mark.parametrize(
+    "array", [np.array(NIGHT, object), np.random.default_rng(0).dirichlet([1] * 5, 12), np.zeros(0)]
+)
+def test_pickles_and_probabilities_are_refused(array):
+    np.save("h.npy", array)
+    with pytest.raises(HypnotorchError, match=r"h\.npy"):
+        read_hypnogram(Path("h.npy"))
+
+
+def test_an_eeglab_file_in_matlabs_hdf5_format_is_read():
+    eeglabio = pytest.importorskip("eeglabio.raw")
+    events = [np.array(NIGHT), np.arange(12) * 30.0, np.full(12, 30.0)]
+    signals = np.stack([noise(360), noise(360, seed=1)]) * 1e-6
+    eeglabio.export_set("a.set", signals, 100, ["C3", "C4"], annotations=events, fmt="v7.3")
+    night = open_recording(Path("a.set"))
+    assert night.read(1, 0, 500) == pytest.approx(signals[1, :500] * 1e6, abs=1e-3)
+    assert names(stages_inside(night)) == NIGHT
+
+
+def test_one_of_several_scorers_or_sheets_can_be_chosen():
+    other = RATER.replace("anna", "Dr Bert").replace(">N1<", ">W<")
+    text = f"<annotations>{RATER}{other}</annotations>"
+    assert "--stage-column anna or --stage-column 'Dr Bert'" in message(text)
+    assert names(read(text, stage_column="Dr Bert"))[2] == "W"
+    assert names(read(RML, stage_column="MachineStaging"))[:3] == ["?", "W", "W"]
+
+    book = openpyxl.Workbook()
+    for row in [("Stage", "Minutes"), ("W", 2), ("N2", 1.5), ("R", 1)]:
+        book.active.append(row)
+    sheet = book.create_sheet("Epochs")
+    for row in enumerate(NIGHT, start=1):
+        sheet.append(row)
+    book.save("h.xlsx")
+    assert names(read_hypnogram(Path("h.xlsx"))) == NIGHT
+
+
+@pytest.mark.parametrize("label", ["-2", "Tief, sehr", "it's $5", "a=b"])
+def test_a_suggested_map_is_blank_and_works_once_filled_in(label, cli):
+    Path("h.txt").write_text(f"onset\tstage\n0\tW\n30\t{label}\n60\tN2\n90\tQ\n")
+    given = [] if label == "-2" else ["--stage-map", "Q=R"]
+    error = " ".join(cli("inspect", "h.txt", *given, fails=True).err.split())
+    flag = shlex.split(re.search(r"--stage-map[ =]'[^']*'", error)[0])
+    assert "After each =" in " ".join(cli("inspect", "h.txt", *flag, fails=True).err.split())
+    flag[-1] += "N3" if given else "N3,Q=R"
+    counts = json.loads(cli("inspect", "h.txt", "--json", *flag).out)["counts"]
+    assert counts == {"W": 1, "N1": 0, "N2": 1, "N3": 1, "R": 1, "?": 0}
+
+
+def test_suggested_config_keys_are_valid_overrides():
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+
+    error = message("onset,Stage A,Stage (B)\n0,W,W\n30,N1,N2", in_config=True)
+    error += message("0\n7\n", in_config=True)
+    overrides = [shlex.split(found)[0] for found in re.findall(r"'data\.[^']*'", error)]
+    values = [o.value() for o in OverridesParser.create().parse_overrides(overrides)]
+    assert values == ["Stage A", "Stage (B)", "0=,7="]
+
+
+def test_the_advised_offset_and_epoch_length_are_the_right_ones():
+    night = recording(420, start=datetime.datetime(2001, 1, 1, 23, 57))
+    with pytest.raises(HypnotorchError, match="--hypnogram-offset 60 "):
+        place(read(LAYOUTS["iso"]), night, "")
+    placed = place(read(LAYOUTS["iso"]), night, "", HypnogramOptions(offset=60))
+    assert names(placed) == ["?", "?", *NIGHT]
+    with pytest.raises(HypnotorchError, match="--epoch-seconds 5"):
+        place(read("W\n" * 84), night, "")
+
+
+def test_inspect_says_how_it_read_a_file(cli):
+    Path("h.csv").write_text(table("Time (min),Event,Scorer\n0.2,Cough,me", "{m},{x},me"))
+    assert json.loads(cli("inspect", "h.csv", "--json").out)["reading"] == {
+        "form": "text",
+        "stages": "column 'Event'",
+        "times": "column 'Time (min)'",
+        "unit": "minutes",
+        "ignored_columns": "column 'Scorer'",
+        "ignored_labels": "'Cough' (1)",
+    }
+    assert "Unit: minutes" in cli("inspect", "h.csv").out
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["[" + "0," * 2000 + "0]", "W," * 2000, "W " * 2000, "<a>" + "<b/>" * 2000 + "</a>"],
+    ids=["json", "commas", "spaces", "xml"],
+)
+def test_entries_count_as_rows_against_the_limit(text, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_ROWS", 1000)
+    assert "limit of 1,000" in message(text)
+
+
+def test_a_long_table_that_spans_too_much_is_refused_by_its_beginning():
+    rows = "".join(f"{30 * i},W\n" for i in range(170_000))
+    assert "spans over 14" in message(f"onset,stage\n{rows}")
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_manifests_rows_survive_its_encoding_and_separator(separator, encoding):
+    rows = [["recording", "stage_map"], ["é 1.edf", "0=W,1=R"], ["b.edf", ""]]
+    lines = [separator.join(f'"{cell}"' if "," in cell else cell for cell in row) for row in rows]
+    Path("m.csv").write_bytes("\r\n\r\n".join(lines).encode(encoding))
+    assert read_sheets(Path("m.csv")) == [rows]
