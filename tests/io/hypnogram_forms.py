@@ -173,6 +173,10 @@ LAYOUTS = {
             [{"key": "A", "event": "Artifact", "epoch": [2], "start": 31.2, "end": 40}],
         ]
     ),
+    "some durations": table("time,duration,event", "{t:%H:%M:%S},30,{x}").replace("30,N2", "0,N2"),
+    "dense events": table("Epoch,Stage,Events", "{n},{x},OH").replace("N1,OH", "N1,Awake"),
+    "a total": table("Epoch,Stage", "{n},{x}") + "Total,12",
+    "seconds as durations": table("dateTime,level,seconds", "{t:%Y-%m-%dT%H:%M:%S}.000,{x},30"),
     "rml": RML,
     "wonambi": f"<annotations>{RATER}</annotations>",
 }

@@ -146,6 +146,10 @@ def test_numbers_of_no_shown_unit_are_not_taken_for_seconds():
     assert "seconds, epochs or samples" in message("1 W\n10 N1\n13 N2\n31 N3\n43 R")
 
 
+def test_minutes_and_seconds_are_not_taken_for_hours_and_minutes():
+    assert "hh:mm:ss" in message("time,stage\n00:00,W\n00:30,W\n01:00,N1\n01:30,N2")
+
+
 def test_epochs_of_twenty_seconds_in_xml_are_not_taken_for_epoch_numbers():
     text = re.sub(r">(\d+)</epoch_", lambda m: f">{int(m[1]) * 2 // 3}</epoch_", LAYOUTS["wonambi"])
     assert "--epoch-seconds 20" in message(text)

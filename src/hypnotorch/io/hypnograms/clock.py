@@ -24,6 +24,11 @@ _SERIAL_ZERO = datetime.date(1899, 12, 30)  # Excel's day 0
 _UNIX_ZERO = datetime.date(1970, 1, 1)
 
 
+class Stamps(NamedTuple):
+    dates: list[str]  # as written
+    times: NDArray[np.float64]  # seconds since midnight in the first one's zone, or NaN
+
+
 class Moments(NamedTuple):
     onsets: NDArray[np.float64]  # NaN where unreadable
     start: Start | None  # None if the onsets are times into the recording
@@ -56,17 +61,27 @@ def time_of_day(text: str) -> float | None:
     return None if np.isnan(seconds) else seconds
 
 
-def read_stamps(stamps: Sequence[str]) -> tuple[list[str], NDArray[np.float64]]:
-    """Return the date of each stamp, and its seconds since midnight in the first one's zone."""
-    dates, times = (list(part) for part in zip(*map(_split, stamps), strict=True))
-    parsed = {time: _parse(time) for time in set(times)}
-    values = np.array([parsed[time] for time in times], float)
-    # Spreadsheets leave the time off a date when it is 00:00:00.
+def read_stamps(cells: Sequence[str]) -> Stamps:
+    """Read a column of times, each of which may have a date before it."""
+    # Dates and times of day both repeat, so cut all cells as one is cut and parse each part once.
+    middle = cells[len(cells) // 2]
+    cut = len(middle) - len(_split(middle)[1])
+    heads, tails = [cell[:cut] for cell in cells], [cell[cut:] for cell in cells]
+    head_dates = {head: _split(head + "0") for head in set(heads)}
+    whole = {head: date for head, (date, rest) in head_dates.items() if rest == "0"}
+    dates = [whole.get(head, "") for head in heads]
+    distinct = {tail: index for index, tail in enumerate(set(tails))}
+    values = np.array([_parse(tail) for tail in distinct], float)[[distinct[t] for t in tails]]
+    if len(whole) < len(head_dates):
+        values[[head not in whole for head in heads]] = np.nan
     for row in np.flatnonzero(np.isnan(values[:, 0])).tolist():
-        if re.fullmatch(_DAY, stamps[row], re.IGNORECASE):
-            dates[row], values[row, 0] = stamps[row], 0
-    # The clocks may go forward during the night.
-    return dates, values[:, 0] - values[:, 1] + values[np.isfinite(values[:, 0]).argmax(), 1]
+        dates[row], time = _split(cells[row])
+        values[row] = _parse(time)
+        # Spreadsheets leave the time off a date when it is 00:00:00.
+        if np.isnan(values[row, 0]) and re.fullmatch(_DAY, cells[row], re.IGNORECASE):
+            dates[row], values[row] = cells[row], 0
+    times, zones = values.T  # The clocks may go forward during the night.
+    return Stamps(dates, times - zones + zones[np.isfinite(times).argmax()])
 
 
 def _ordinals(texts: set[str], order: str) -> dict[str, int] | None:
@@ -84,12 +99,12 @@ def _ordinals(texts: set[str], order: str) -> dict[str, int] | None:
     return parsed
 
 
-def from_stamps(stamps: Sequence[str], dates: Sequence[str] | None = None) -> Moments:
+def from_stamps(stamps: Stamps, dates: Sequence[str] | None = None) -> Moments:
     """Read times whose dates, if any, stand before them or in `dates`.
 
     Day-first or month-first is decided by which keeps the night together.
     """
-    inline, times = read_stamps(stamps)
+    inline, times = stamps.dates, stamps.times.copy()
     rows = np.flatnonzero(np.isfinite(times)).tolist()
     texts = [inline[row] for row in rows]
     if all(text.isdigit() for text in set(texts)):

@@ -22,7 +22,8 @@ _HDF5_MAT = b"MATLAB 7.3"
 def read_json(text: str, path: Path) -> Contents:
     lists, records, commas = text.count("["), text.count("{"), text.count(",")
     # Counted before parsing: rows are lists or records, or else the entries of a few lists.
-    entries = commas // max(lists, 1) if records < 1000 else 0
+    is_flat = lists + records < 1000
+    entries = max(part.count(",") for part in text.split("[")) if is_flat else 0
     limits.check_table_size(path, max(lists, records, entries), commas)
     try:
         try:
@@ -100,8 +101,9 @@ def _unwrap(value: Any, path: Path) -> Any:
         if value.dtype.names:
             return {name: value[name] for name in value.dtype.names}
         return value.squeeze().tolist()
-    if isinstance(value, dict) and value and [*value] == [str(i) for i in range(len(value))]:
-        return list(value.values())
+    if isinstance(value, dict) and (first := next(iter(value), None)) in ("0", "1"):
+        in_order = [*value] == [str(i + int(first)) for i in range(len(value))]
+        return list(value.values()) if in_order else value
     return value
 
 

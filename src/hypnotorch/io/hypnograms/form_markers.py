@@ -7,10 +7,10 @@ from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS
 from hypnotorch.io import tables
 from hypnotorch.io.hypnograms.clock import time_of_day
 from hypnotorch.io.hypnograms.table import Contents, Table
-from hypnotorch.io.hypnograms.vocabulary import named_stage, words
 from hypnotorch.io.tables import Row, number
 
 _EPOCH = re.compile(r"e:(\d{1,9})(?::(\d{1,3}(?:\.\d+)?))?(?::[\d.]+)?", re.IGNORECASE)
+_STAGE_CLASS = re.compile(r"(?:sleep)?_?stages?", re.IGNORECASE)  # whose instance is the stage
 _LUNA_HEADER = "class instance channel start stop"
 
 
@@ -32,8 +32,8 @@ def read_luna(rows: list[Row], epoch_seconds: float | None) -> Contents:
             continue
         start, stop = cells[-2:] if len(cells) < 5 else row[3:5] if len(row) > 4 else cells[3:5]
         label = cells[0]
-        if len(cells) > 3 and named_stage(label) is None and "stage" in words(label):
-            label = label if cells[1] == "." else cells[1]
+        if len(cells) > 3 and cells[1] != "." and _STAGE_CLASS.fullmatch(label):
+            label = cells[1]
         found.append([label, *_luna_times(start, stop, epoch_seconds or EPOCH_SECONDS)])
     header = ["class", "start", "stop", "duration (s)"]
     return Contents("Luna annotations", [Table.of_rows(header, found)])
@@ -55,7 +55,7 @@ def _luna_time(cell: str) -> str:
     days, plus, time = cell.partition("+")
     if plus and days.isdecimal() and (seconds := time_of_day(time)) is not None:
         return str(float(days) * DAY_SECONDS + seconds)
-    return re.sub(r"^[dD]\d+[- ]", "", cell)
+    return re.sub(r"^.\d+[- ]", "", cell) if cell.startswith(("d", "D")) else cell
 
 
 def is_brainvision(text: str) -> bool:

@@ -161,7 +161,7 @@ def _by_clock(text: str, name: str, recording: Recording, after: float) -> float
             "Give the seconds since it begins."
         )
     time = seconds - recording.start.seconds
-    stated = clock.from_stamps([text]).start
+    stated = clock.from_stamps(clock.read_stamps([text])).start
     if stated and stated.date and recording.start.date:
         return time + (stated.date - recording.start.date).days * DAY_SECONDS
     days = range(-1, math.ceil(recording.span / DAY_SECONDS) + 2)

@@ -192,7 +192,7 @@ def _stage_tables(contents: Contents, name: str, options: HypnogramOptions) -> l
         table
         for table, own in zip(contents.tables, claims, strict=True)
         if (own and own == max(claims))
-        or (wanted and (named_column(table.columns, options) or wanted == plain(table.place[-1])))
+        or (wanted and (named_column(table.columns, options) or wanted in map(plain, table.place[-1:])))
     ]
     if not best:
         advice = "Check that it is the right file."

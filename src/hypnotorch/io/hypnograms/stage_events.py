@@ -83,7 +83,8 @@ def from_list(cells: Sequence[str], meanings: Meanings) -> Hypnogram:
         raise meanings.unknown(unknown, f"in epoch {cells.index(unknown[0]) + 1}")
     length = meanings.options.epoch_seconds or EPOCH_SECONDS
     limits.check_duration(meanings.file, len(cells) * length)
-    rows = Rows.of(cells, np.arange(len(cells)) * float(length), np.full(len(cells), float(length)))
+    durations = np.full(len(cells), length, float)
+    rows = Rows.of(cells, np.arange(len(cells)) * durations, durations)
     return replace(_on_grid(rows, rows.durations, meanings, regrid=True), timed=False)
 
 
@@ -177,7 +178,8 @@ def _fill_epochs(rows: Rows, sure: Mask, known: Mask, length: float) -> tuple[Ma
         aligned |= off_grid(onsets - stages.onsets[neighbour], length) < slack
     free = Cover(stages.onsets, ends[sure]).within(onsets, ends) < length / 2
     if lasting:
-        alike = (rows.durations >= length / 2) | (known & follows & (rows.durations == 0))
+        among = follows | (before < after) | rows.sharing_a_label_with(sure)
+        alike = (rows.durations >= length / 2) | (known & among & (rows.durations == 0))
     else:
         alike = rows.durations == 0
     return aligned, aligned & free & alike & ~sure

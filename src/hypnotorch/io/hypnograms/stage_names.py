@@ -11,6 +11,7 @@ from hypnotorch.hypnogram import STAGE_SETS, STAGES, StageSet
 from hypnotorch.io.hypnograms.vocabulary import (
     COARSE,
     FINE_NREM,
+    INITIALS,
     described_stage,
     finest_set,
     integer_code,
@@ -220,7 +221,9 @@ def translate(
 def _read_initials(labels: Collection[str], meanings: Meanings) -> None:
     """Read L, D and S by their company. Beside N1 to N3, L is Luna's "lights on"."""
     names = meanings.names
-    initials = {label: label.upper() for label in labels if len(label) == 1 and label not in names}
+    initials = {
+        label: label.upper() for label in labels if label in INITIALS and label not in names
+    }
     found, named = set(initials.values()), set(names.values()) - {"?", IGNORE}
     if named & FINE_NREM:
         known = {} if "D" in found else {"L": "?"}

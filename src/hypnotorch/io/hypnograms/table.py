@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from hypnotorch.io.hypnograms.clock import time_of_day
-from hypnotorch.io.hypnograms.vocabulary import integer_code, words
+from hypnotorch.io.hypnograms.clock import Stamps, read_stamps, time_of_day
+from hypnotorch.io.hypnograms.vocabulary import integer_code, named_stage, words
 from hypnotorch.io.tables import MAX_COLUMNS, Row, number
 
 SAMPLE_ROWS = 2000  # enough to tell what a column holds
@@ -67,6 +67,15 @@ class Column:
     @cached_property
     def counts(self) -> Counter[str]:
         return Counter(self.cells)
+
+    @cached_property
+    def names(self) -> dict[str, str]:
+        """Our name for each of its cells that names a stage, or says that it is unscored."""
+        return {cell: name for cell in self.counts if (name := named_stage(cell))}
+
+    @cached_property
+    def stamps(self) -> Stamps:
+        return read_stamps(self.cells)
 
     @cached_property
     def numbers(self) -> NDArray[np.float64]:

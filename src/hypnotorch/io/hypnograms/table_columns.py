@@ -15,12 +15,14 @@ def rows_named(column: Column, options: HypnogramOptions) -> int:
         return len(column.cells)
     if column.is_clock or (column.is_numeric and not _few_values(column)):
         return 0
-    named = (n for cell, n in column.counts.items() if is_stage(cell, options) and _is_name(cell))
-    return sum(named)
+    named = (cell for cell in stage_labels(column, options) if integer_code(cell) is None)
+    return sum(column.counts[cell] for cell in named)
 
 
-def _is_name(cell: str) -> bool:
-    return integer_code(cell) is None
+def stage_labels(column: Column, options: HypnogramOptions) -> set[str]:
+    """Return the cells that are scored stages by their names or by the stage map."""
+    cells = column.counts if options.stage_map else column.names
+    return {cell for cell in cells if is_stage(cell, options)}
 
 
 def _few_values(column: Column) -> bool:
@@ -68,7 +70,7 @@ def stage_column(columns: list[Column], name: str, options: HypnogramOptions) ->
 
     # RemLogic repeats the stage beside every event, so take the column that tells them apart.
     def preference(column: Column) -> tuple[int, int]:
-        events = sum(n for cell, n in column.counts.items() if cell and not named_stage(cell))
+        events = sum(n for cell, n in column.counts.items() if cell and cell not in column.names)
         return events * (column.role == "event"), _rows_filled(column)
 
     return max(candidates, key=preference) if len(candidates) > 1 else candidates[0]
@@ -80,11 +82,12 @@ def _candidates(columns: list[Column], options: HypnogramOptions) -> list[Column
     titled_codes = [c for c in columns if c.role == "stage" and c.is_integer and not counts[c]]
     mixed = [c for c in columns if counts[c] and c.is_integer]  # like W, 1, 2, 3 and R
     most = max(*counts.values(), 0, *map(_rows_filled, titled_codes + mixed))
+    by_epoch = any(column.role == "epoch" and column.rises(by=1) for column in columns)
 
     def is_remarks(column: Column) -> bool:
-        """Whether it is a column of remarks with gaps, in which a few happen to say "Awake"."""
-        is_sparse = _rows_filled(column) < 0.95 * most
-        return column.role != "stage" and is_sparse and 2 * counts[column] < most
+        """Whether it holds remarks on the stages, of which a few happen to say "Awake"."""
+        is_beside = by_epoch or _rows_filled(column) < 0.95 * most
+        return column.role != "stage" and is_beside and 2 * counts[column] < most
 
     named = [column for column in columns if counts[column] and not is_remarks(column)]
     codes = [column for column in columns if not counts[column] and could_be_codes(column)]
@@ -94,7 +97,11 @@ def _candidates(columns: list[Column], options: HypnogramOptions) -> list[Column
     claims = (
         [column for column in named if column in titled] + titled_codes,
         varied + [column for column in codes if column.role == "event"],
-        [column for column in codes if column.role is None and not column.rises()],
+        [
+            column
+            for column in codes
+            if column.role is None and len(column.counts) > 1 and not column.rises()
+        ],
         named,
         [column for column in titled if column.role == "stage"],
         titled if len(titled) == 1 else [],

@@ -9,11 +9,11 @@ from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import EPOCH_SECONDS, Hypnogram
 from hypnotorch.io.hypnograms.lights import with_marks
 from hypnotorch.io.hypnograms.stage_events import Rows, from_list, from_rows, other_epoch_length
-from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, Meanings, is_stage, translate
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, Meanings, translate
 from hypnotorch.io.hypnograms.table import Column, Contents, Table, title_role
-from hypnotorch.io.hypnograms.table_columns import stage_column
+from hypnotorch.io.hypnograms.table_columns import stage_column, stage_labels
 from hypnotorch.io.hypnograms.table_times import TimeReader, Times
-from hypnotorch.io.hypnograms.vocabulary import integer_code, named_stage, says_stage
+from hypnotorch.io.hypnograms.vocabulary import INITIALS, integer_code, says_stage
 
 
 def read_table(
@@ -38,7 +38,7 @@ def read_table(
     if times is None:
         hypnogram = from_list(stages.cells, meanings)
         length = options.epoch_seconds or EPOCH_SECONDS
-        onsets = np.arange(len(stages.cells)) * float(length)
+        onsets = np.arange(len(stages.cells), dtype=float) * length
         used, timing = [], (("times", "the order of the rows"), ("unit", f"epochs of {length:g} s"))
     else:
         hypnogram = from_rows(rows, meanings, only_stages=only_stages, end=contents.positive("end"))
@@ -75,15 +75,11 @@ def _read_times(
     *,
     coded: bool,
 ) -> Times | None:
-    labels = {
-        label
-        for label in stages.counts
-        if is_stage(label, options)
-        or label in stages.levels
-        or (coded and (integer_code(label) is not None or named_stage(label)))
-        or (says_stage(label) and named_stage(label))
-        or (len(label) == 1 and label in "LDSlds")
-    }
+    scored = stage_labels(stages, options)
+    labels = scored | {label for label in stages.names if coded or says_stage(label)}
+    labels |= stages.counts.keys() & {*stages.levels, *INITIALS}
+    if coded:
+        labels |= {label for label in stages.counts if integer_code(label) is not None}
     if not labels:
         raise Meanings(name, options).no_stages(stages.counts)
     staged = np.fromiter(map(labels.__contains__, stages.cells), bool, len(stages.cells))
@@ -91,7 +87,7 @@ def _read_times(
     if times is not None:
         for row in np.flatnonzero(staged & np.isnan(times.onsets)).tolist():
             time = times.columns[0].cells[row]
-            if time or is_stage(stages.cells[row], options) or stages.is_integer:
+            if stages.cells[row] in scored or stages.is_integer or stages.cells[row] in INITIALS:
                 raise HypnotorchError(
                     f"{name} has the stage '{stages.cells[row]}' at the time '{time[:40]}', "
                     f"which cannot be read (row {row + 1} of the table). Correct that cell."

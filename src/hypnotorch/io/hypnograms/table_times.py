@@ -19,11 +19,12 @@ _UNIT_WORDS = {
     "milliseconds": r"\b(?:ms|msec|milliseconds?)\b",
     "seconds": r"\b(?:s|secs?|seconds?)\b",
     "minutes": r"\bmin(?:s|utes?)?\b",
-    "hours": r"\bhours?\b",
+    "hours": r"\b(?:hours?|hrs?|h$)\b",
     "samples": r"sample|\bpoints\b",
     "epochs": r"epochs|(?:end|last|stop|to) epoch$",
 }
 _GROUPED = re.compile(r"([1-9]\d{0,2})[.,](\d{3})")
+_TWO_FIELDS = re.compile(r"\d+:\d\d( ?[ap]m)?", re.IGNORECASE)
 _LONGEST_STEP = 600  # Seconds. Stages that are never closer than this count something smaller.
 
 
@@ -79,19 +80,18 @@ class TimeReader:
     def _ranked(self) -> list[Column]:
         """Prefer onsets to clock times, those to epoch numbers, and those to row numbers."""
 
-        def rank(column: Column) -> int | None:
+        def rank(column: Column) -> float | None:
             sample, role = self._sample[column], column.role
             if sample.is_clock:
                 # 24.04.19 could be a time or a date, but a date hardly changes.
                 moves = role in (None, "date", "epoch") and len(sample.counts) > 3
                 if role == "time" or moves:
-                    has_seconds = not re.fullmatch(r"\d+:\d\d( ?[ap]m)?", sample.cells[0], re.I)
-                    return 1 if has_seconds else 6
+                    return 6 if _TWO_FIELDS.fullmatch(sample.cells[0]) else 1
                 return 8 if role is None else None
             if not sample.is_numeric:
                 return None
             if role == "time" or (role == "epoch" and self._unit(column) != "epochs"):
-                return 0
+                return 0 if sample.rises() else 1.5  # "seconds" may be durations
             if role == "epoch" and (len(sample.counts) > 1 or len(sample.cells) == 1):
                 return 3
             if not sample.rises():
@@ -191,15 +191,22 @@ class TimeReader:
             first = min(1.0, np.nanmin(values[self.staged]))
             described = f"epochs of {self._length:g} s, counted from {first:g}"
         elif unit == "samples":  # So do these, unless the stages begin at a whole second.
-            first = float(off_grid(np.nanmin(values[self.staged]) * factor, 1) > factor / 2)
+            begin = float(np.nanmin(values[self.staged])) * factor
+            first = float(abs(begin - round(begin)) > factor / 2)
             described = f"samples at {1 / factor:g} Hz, counted from {first:g}"
         times = Times((values - first) * factor, values, [timing], described)
         return self._with_durations(times, unit)
 
     def _clock_times(self, timing: Column) -> Times:
         dates = [c for c in self.columns if c.role == "date" and c is not timing][:1]
-        onsets, start, dated = clock.from_stamps(timing.cells, dates[0].cells if dates else None)
+        onsets, start, dated = clock.from_stamps(timing.stamps, dates[0].cells if dates else None)
         title, first = words(timing.title), self._sample[timing].cells[0].lower()
+        steps = np.diff(np.unique(onsets[self.staged]))
+        if _TWO_FIELDS.fullmatch(first) and len(steps) > 2 and (steps % 1800 == 0).all():
+            raise HypnotorchError(
+                f"{self.name} does not say whether '{first}' under '{timing.label}' is hours and "
+                "minutes, or minutes and seconds. Write its times as hh:mm:ss."
+            )
         if start and re.search("elapsed|relative", title):
             onsets, start = onsets + start.seconds, None
         is_clock = dated or re.search("clock|heure|uhr", title) or re.search(r"\s|t|m", first)
@@ -249,18 +256,24 @@ class TimeReader:
             follows = not column.title and column.position == timing.position + 1
             follows = follows and unit != "epochs" and (sample.is_numeric or sample.is_clock)
             moves = sample.rises() or (sample.is_clock and len(sample.counts) > 3)
+            if follows and sample.is_numeric and unit != "clock":
+                moves = bool(np.mean(sample.numbers > self._sample[timing].numbers) > 0.8)
             if column.role == "end" or (moves and (follows or column.role == "offset")):
                 is_epoch = "epoch" in words(column.title) and _named_unit(column) != "seconds"
                 if sample.is_clock == (unit == "clock") and (unit != "epochs" or is_epoch):
                     ends.append(column)
-            elif column.role == "duration" or follows:
+            elif (
+                column.role == "duration"
+                or follows
+                or (words(column.title) == "seconds" and not moves)
+            ):
                 lengths.append(column)
         return next(iter(lengths), None), next(iter(ends), None)
 
     def _lengths(self, column: Column, times: Times, unit: str) -> Seconds:
         timing = times.columns[0]
         if self._sample[column].is_clock:
-            return self._checked(column, clock.read_stamps(column.cells)[1])
+            return self._checked(column, column.stamps.times)
         values = column.numbers
         if np.isnan(values[self.staged]).any():
             bare = {cell: re.sub(r"\s*(?:s|sec)$", "", cell, flags=re.I) for cell in column.counts}
@@ -282,8 +295,8 @@ class TimeReader:
 
     def _spans(self, timing: Column, ends: Column, unit: str) -> Seconds:
         if unit == "clock":
-            stops = self._checked(ends, clock.read_stamps(ends.cells)[1])
-            return (stops - clock.read_stamps(timing.cells)[1]) % DAY_SECONDS
+            stops = self._checked(ends, ends.stamps.times)
+            return (stops - timing.stamps.times) % DAY_SECONDS
         stops = self._checked(ends, ends.numbers)
         if unit == "epochs":  # The last epoch of a stretch is part of it.
             return (stops - timing.numbers + 1) * self._length

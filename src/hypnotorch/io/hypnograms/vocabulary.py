@@ -32,11 +32,12 @@ _DECORATION = "sleep|stage|stade|stadium|stadio|schlaf|sommeil"
 # The ontology or marker type before a label, and NSRR's "|2" or the channel after it.
 _AFFIXES = re.compile(r"^(?:s[rd]o[:_]|(?:comment|stimulus|note)/)|\|.*|@@.*", re.IGNORECASE)
 # Long numbers, and BrainVision's stimulus "S  1", which is not stage S1.
-_NO_STAGE = re.compile(r"^[^|@]*\d{3}|[Ss]  \d")
+_NO_STAGE = re.compile(r"[^|@]*?(?:\d{3}|[Ss]  \d)")
 _LIGHTS = re.compile(
     r"(?:l|lights?|licht|lumieres?|luces) ?(?:(?P<off>off|out|aus|eteintes?|apagadas)"
     r"|on|an|ein|allumees?|encendidas)(?: time| marker)?(?: \d+)*"
 )
+_LIGHTS_HINT = re.compile(r"l(?:ight|icht|umi|uces|[ _.-]*o[nuf])")
 _NOTE = re.compile(
     r"\b(?:eyes? (?:open|close)\w*|impedances?|(?:bio ?)?cal(?:s|ibration)?|montage|new segment"
     r"|(?:start|begin\w*|end|stop)(?: of)? (?:recording|study)|recording (?:start|end|stop)\w*"
@@ -45,6 +46,7 @@ _NOTE = re.compile(
 
 FINE_NREM = frozenset({"N1", "N2", "N3", "N4"})
 COARSE = frozenset({"Light", "Deep", "NREM", "Sleep"})
+INITIALS = frozenset("LDSlds")  # whose meaning depends on the other labels of a file
 
 
 def words(text: str) -> str:
@@ -55,7 +57,7 @@ def words(text: str) -> str:
 @lru_cache(maxsize=4096)
 def named_stage(text: str) -> str | None:
     """Return our name for the stage in `text`. Bare integers have none: labs differ on them."""
-    if _NO_STAGE.search(text[:200]) or number(text) is not None:
+    if _NO_STAGE.match(text, 0, 200) or number(text) is not None:
         return None
     whole = words(text).replace(" ", "")
     core = re.sub(_DECORATION, "", whole)
@@ -75,7 +77,7 @@ def described_stage(text: str) -> str | None:
 
 def says_stage(text: str) -> bool:
     """Whether a label calls itself a stage, as "Sleep stage 5" does."""
-    return bool(re.search(r"stage|stad(?:e|ium|io)|^sleep-", text, re.IGNORECASE))
+    return bool(re.search(r"stage|stad(?:e|ium|io)|^sleep-", text.lower()))
 
 
 def is_note(text: str) -> bool:
@@ -84,7 +86,7 @@ def is_note(text: str) -> bool:
 
 def lights_mark(text: str) -> str | None:
     """Return "off" or "on" for a cell that marks the lights, among other remarks or alone."""
-    if not re.search(r"\bl(?:ight|icht|umi|uces|[ _.-]*o[nuf])", text, re.IGNORECASE):
+    if not _LIGHTS_HINT.search(text.lower()):  # a quick way past most cells
         return None
     for part in re.split(r"[,;(]| - ", text):
         if match := _LIGHTS.fullmatch(words(part)):
