@@ -282,7 +282,7 @@ def test_inspect_says_how_it_read_a_file(cli):
         "stages": "column 'Event'",
         "times": "column 'Time (min)'",
         "unit": "minutes",
-        "ignored_columns": "column 'Scorer'",
+        "ignored_columns": "'Scorer'",
         "ignored_labels": "'Cough' (1)",
     }
     assert "Unit: minutes" in cli("inspect", "h.csv").out

@@ -186,14 +186,13 @@ def _stage_tables(contents: Contents, name: str, options: HypnogramOptions) -> l
             return 3
         return 2 if titled else int(len(columns) == 1 and len(coded) == 1)
 
+    def is_wanted(table: Table) -> bool:
+        is_named = plain(options.stage_column or "") in map(plain, table.place[-1:])
+        return bool(options.stage_column and (is_named or named_column(table.columns, options)))
+
     claims = [claim(table) for table in contents.tables]
-    wanted = plain(options.stage_column or "")
-    best = [
-        table
-        for table, own in zip(contents.tables, claims, strict=True)
-        if (own and own == max(claims))
-        or (wanted and (named_column(table.columns, options) or wanted in map(plain, table.place[-1:])))
-    ]
+    top = max([1, *claims])
+    best = [t for t, own in zip(contents.tables, claims, strict=True) if own == top or is_wanted(t)]
     if not best:
         advice = "Check that it is the right file."
         if contents.form == "JSON":

@@ -50,7 +50,7 @@ def read_table(
         if column is stages or not (column.is_numeric or column.is_clock):
             hypnogram = with_marks(hypnogram, column.cells, onsets)
     reading = [("stages", _columns([stages]) + (", by the file's codes" if stages.levels else ""))]
-    reading += [*timing, *([("ignored_columns", _columns(unused))] if unused else [])]
+    reading += [*timing, *([("ignored_columns", _labels(unused))] if unused else [])]
     return replace(
         hypnogram, notes=(*table.notes, *hypnogram.notes), reading=(*reading, *hypnogram.reading)
     )
@@ -62,8 +62,11 @@ def is_titled_stages(table: Table) -> bool:
 
 
 def _columns(columns: list[Column]) -> str:
-    labels = [f"'{column.title}'" if column.title else column.label for column in columns]
-    return f"column{'s' * (len(labels) > 1)} {listing(labels, most=20)}"
+    return f"column{'s' * (len(columns) > 1)} {_labels(columns)}"
+
+
+def _labels(columns: list[Column]) -> str:
+    return listing((f"'{c.title}'" if c.title else c.label for c in columns), most=20)
 
 
 def _read_times(

@@ -19,7 +19,7 @@ _UNIT_WORDS = {
     "milliseconds": r"\b(?:ms|msec|milliseconds?)\b",
     "seconds": r"\b(?:s|secs?|seconds?)\b",
     "minutes": r"\bmin(?:s|utes?)?\b",
-    "hours": r"\b(?:hours?|hrs?|h$)\b",
+    "hours": r"\b(?:hours?|hrs|h$)\b",
     "samples": r"sample|\bpoints\b",
     "epochs": r"epochs|(?:end|last|stop|to) epoch$",
 }
