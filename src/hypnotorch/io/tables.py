@@ -3,6 +3,7 @@
 import codecs
 import csv
 import datetime
+import gc
 import io
 import logging
 import re
@@ -123,7 +124,13 @@ def _empty(path: Path) -> HypnotorchError:
 
 
 def _tidy(rows: Iterable[Row]) -> list[Row]:
-    return list(filter(any, (list(map(str.strip, row)) for row in rows)))
+    collecting = gc.isenabled()
+    gc.disable()  # It would go over a million rows again and again, and they hold no cycles.
+    try:
+        return list(filter(any, (list(map(str.strip, row)) for row in rows)))
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def count_lines(text: str) -> int:

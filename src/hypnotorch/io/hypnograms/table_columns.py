@@ -30,8 +30,8 @@ def _few_values(column: Column) -> bool:
 
 
 def could_be_codes(column: Column) -> bool:
-    is_full = column.is_integer and 2 * _rows_filled(column) > len(column.cells)
-    return is_full and _few_values(column) and not column.rises(by=1)
+    is_few = column.is_integer and _few_values(column) and not column.rises(by=1)
+    return is_few and 2 * _rows_filled(column) > len(column.cells)
 
 
 def named_column(columns: list[Column], options: HypnogramOptions) -> Column | None:
