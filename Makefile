@@ -3,12 +3,18 @@ BIN := .venv/bin
 PEERS := .venv-peers/bin
 PYTEST := $(BIN)/pytest -q -n 2 --dist loadfile
 FOLDS ?= 20
+# The figures are for the vector instructions that most laptops have.
+AVX2 := ATEN_CPU_CAPABILITY=avx2 ONEDNN_MAX_CPU_ISA=AVX2 MKL_ENABLE_INSTRUCTIONS=AVX2
+DEVICE ?= cuda
+SUPPORTED := import sys; (3, 11) <= sys.version_info[:2] <= (3, 13) or sys.exit( \
+	"hypnotorch needs Python 3.11 to 3.13. Name one: make PYTHON=python3.13")
 
-.PHONY: install demo test test-slow lint peers bench reproduce
+.PHONY: install demo test test-slow test-gpu lint peers bench reproduce
 
 install: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c '$(SUPPORTED)'
 	$(PYTHON) -m venv .venv
 	@echo "Installing into .venv; the first time takes a few minutes."
 	$(BIN)/pip install --quiet -c constraints.txt -e .
@@ -31,6 +37,11 @@ test: .venv/.dev
 test-slow: .venv/.dev
 	$(PYTEST) -m slow --dist load
 
+test-gpu: .venv/.dev
+	@$(BIN)/python -c 'import sys, torch; torch.$(DEVICE).is_available() or sys.exit( \
+		"PyTorch finds no $(DEVICE) GPU. On a Mac, run: make test-gpu DEVICE=mps")'
+	HYPNOTORCH_TEST_DEVICE=$(DEVICE) $(BIN)/pytest -q tests/gpu
+
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -48,8 +59,8 @@ peers: .venv-peers/.installed
 	$(PEERS)/python -W ignore benchmarks/parity.py
 
 bench: .venv-peers/.installed
-	$(PEERS)/python benchmarks/speed.py
-	$(PEERS)/python benchmarks/scale.py
+	$(AVX2) $(PEERS)/python benchmarks/speed.py
+	$(AVX2) $(PEERS)/python benchmarks/scale.py
 
 reproduce: install
 	HYPNOTORCH=$(BIN)/hypnotorch benchmarks/reproduce.sh $(FOLDS) $(ARGS)

@@ -86,6 +86,19 @@ def write_night(folder: Path, hours_awake: int, n_nights: int = 1) -> tuple[Path
     return paths
 
 
+def write_long_montage(path: Path) -> Path:
+    """Write 72 hours of four EEG and two EOG channels at 256 Hz."""
+    hour = np.random.default_rng(0).normal(0, 20, 3600 * 256)
+    signals = [
+        edfio.EdfSignal(
+            np.tile(np.roll(hour, 999 * n), 72), 256, label=label, physical_dimension="uV"
+        )
+        for n, label in enumerate(["C4-M1", "C3-M2", "F4-M1", "O2-M1", "E1-M2", "E2-M2"])
+    ]
+    edfio.Edf(signals, data_record_duration=30).write(path)
+    return path
+
+
 def export_untrained(model: str, folder: Path) -> Path:
     """Weights do not change how long scoring takes."""
     _, config = configured(model, 1)
@@ -98,4 +111,6 @@ def export_untrained(model: str, folder: Path) -> Path:
 def describe_machine() -> str:
     import torch
 
-    return f"{os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    vectors = torch.backends.cpu.get_cpu_capability()
+    threads = f"{os.cpu_count()} cores, {torch.get_num_threads()} threads"
+    return f"{threads}, {vectors}, torch {torch.__version__}"

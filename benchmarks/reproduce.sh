@@ -12,4 +12,9 @@ for experiment in relative_positioning_example sleepstager_sleep_edf_78; do
 done
 "$hypnotorch" train -m experiment=deepsleepnet_sleep_edf_20 "hydra.sweep.dir=$out/deepsleepnet" \
   "data.split.folds=$folds" "data.split.fold=range($folds)" "$@"
+"$hypnotorch" evaluate robustsleepnet-no-sleep-edf experiment=robustsleepnet_sleep_edf \
+  "hydra.run.dir=$out/robustsleepnet" "$@"
+ten=$((folds < 10 ? folds : 10))
+"$hypnotorch" train -m experiment=robustsleepnet_fine_tuned_sleep_edf_78 "hydra.sweep.dir=$out/fine-tuned" \
+  "data.split.folds=$ten" "data.split.fold=range($ten)" "$@"
 "$hypnotorch" compare "$out" --out "$out/comparison"

@@ -4,6 +4,7 @@ import contextlib
 import io
 import shutil
 import statistics
+import subprocess
 import tempfile
 import time
 from collections.abc import Iterator
@@ -12,11 +13,22 @@ from typing import Any
 from unittest import mock
 
 import torch
-from common import HYPNOTORCH, export_untrained, medians, peak_gigabytes, run, write_night
+from common import (
+    HYPNOTORCH,
+    export_untrained,
+    medians,
+    peak_gigabytes,
+    run,
+    write_long_montage,
+    write_night,
+)
 
 from hypnotorch.cli.main import main
-from hypnotorch.data.datamodule import DataOptions, Needs, SleepDataModule
+from hypnotorch.data.nights import Needs
+from hypnotorch.data.options import DataOptions
+from hypnotorch.data.preparation import prepare
 from hypnotorch.data.sources.folder import Folder
+from hypnotorch.io.recordings.montage import Montage
 from hypnotorch.preprocessing import Preprocessing
 from hypnotorch.tasks.staging import Staging
 from hypnotorch.terminal import print_table, show_messages
@@ -47,9 +59,10 @@ def loop_overhead(model: str, folder: Path, n_steps: int) -> float:
         if index % 10 != 9:
             return
         optimizer, began = task.trainer.optimizers[0], time.perf_counter()
+        x, labels = batch
         for _ in range(9):
             optimizer.zero_grad()
-            task.training_step(batch)["loss"].backward()
+            task.loss(task(x).flatten(0, 1), labels.flatten()).backward()
             if task.recipe.gradient_clip:
                 torch.nn.utils.clip_grad_norm_(task.parameters(), task.recipe.gradient_clip)
             optimizer.step()
@@ -79,6 +92,9 @@ def measure() -> Iterator[Row]:
     )
     yield ["hypnotorch --help", "under 0.5 s", f"{times[0]:.2f} s"]
     yield ["hypnotorch inspect", "under 1.5 s", f"{times[1]:.2f} s"]
+    mistake = [HYPNOTORCH, "train", "trainer.max_epochs=0"]
+    (seconds,) = medians(lambda: subprocess.run(mistake, capture_output=True), repeats=5)
+    yield ["reporting an impossible value", "under 2 s", f"{seconds:.2f} s"]
 
     cohorts = {count: cohort_of(count, files) for count in (15, 150)}
     for model, n_steps in (("chambon", 300), ("sleepstager", 70)):
@@ -87,12 +103,14 @@ def measure() -> Iterator[Row]:
     show_messages(100)
     for count, folder in cohorts.items():
         shutil.rmtree("data", ignore_errors=True)
-        needs = Needs(["EEG Fpz-Cz", "EEG Pz-Oz"], Preprocessing(h_freq=30, normalize="epoch"))
-        began = time.perf_counter()
-        SleepDataModule(
-            Folder(root=folder), DataOptions(name="", wake_margin_minutes=30), needs
-        ).prepare_data()
-        yield [f"preparing {count} nights", "linear", f"{time.perf_counter() - began:.1f} s"]
+        needs = Needs(
+            Montage([["EEG Fpz-Cz"], ["EEG Pz-Oz"]], ["eeg"] * 2),
+            Preprocessing(h_freq=30, normalize="epoch"),
+        )
+        for what in ("preparing", "opening the store of"):
+            began = time.perf_counter()
+            prepare(Folder(root=folder), DataOptions(name="", wake_margin_minutes=30), needs)
+            yield [f"{what} {count} nights", "linear", f"{time.perf_counter() - began:.1f} s"]
         options = ["data=folder", f"data.root={folder}", "data.wake_margin_minutes=30"]
         peak = peak_gigabytes(
             HYPNOTORCH, "train", "model=chambon", *options, "trainer.max_epochs=1"
@@ -105,10 +123,16 @@ def measure() -> Iterator[Row]:
             HYPNOTORCH, "score", psg, "--model", export_untrained(model, Path(model))
         )
         yield [f"memory to score 72 hours, {model}", "under 4 GB", f"{peak:.2f} GB"]
+    peak = peak_gigabytes(HYPNOTORCH, "score", write_long_montage(Path("six.edf")))
+    yield [
+        "the same for six channels at 256 Hz, published ensemble",
+        "under 2 GB",
+        f"{peak:.2f} GB",
+    ]
 
 
 if __name__ == "__main__":
-    print("Measuring at scale. This takes about ten minutes and 5 GB of disk.", flush=True)
+    print("Measuring at scale. This takes about five minutes and 5 GB of disk.", flush=True)
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         rows = list(measure())
     print_table(["Measure", "Target", "Result"], rows)

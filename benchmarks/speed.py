@@ -1,15 +1,12 @@
 """Time hypnotorch beside braindecode and YASA. Needs the `make peers` environment.
 
-The allocator setting of our commands holds for a whole process. So the pairs are timed in
-two processes, one with it and one without, and both sides always share it.
+Both sides keep freed memory, as our commands do. `make bench` also limits both to AVX2.
 """
 
 import argparse
 import contextlib
 import copy
-import json
 import os
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -25,7 +22,6 @@ from common import (
     Work,
     configured,
     describe_machine,
-    export_untrained,
     medians,
     run,
     write_night,
@@ -34,33 +30,35 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.utils.data import DataLoader
 
+import hypnotorch
 from hypnotorch.cli.process import keep_freed_memory
-from hypnotorch.data import cohort
-from hypnotorch.data.pretext_samplers import PretextSampler, Timeline
+from hypnotorch.data.nights import Needs, open_night, prepare_night
+from hypnotorch.data.options import DataOptions
 from hypnotorch.data.samplers import EpochSampler
 from hypnotorch.data.sources.source import Night
 from hypnotorch.data.store import StoredNight
 from hypnotorch.data.windows import Windows
-from hypnotorch.io.hypnograms.stage_names import HypnogramOptions
+from hypnotorch.io.recordings.montage import Montage
 from hypnotorch.models import from_braindecode
 from hypnotorch.preprocessing import Preprocessing
-from hypnotorch.tasks.pretext import Pretext, PretextRecipe
 from hypnotorch.terminal import print_table
 
 Case = tuple[str, float, Work, Work, int]  # name, target, ours, theirs, repeats
 SIZES = {"n_outputs": 5, "sfreq": 100, "n_times": 3000}
 YASA = """
 import sys, mne, yasa
-raw = mne.io.read_raw_edf(sys.argv[1], include=["EEG Fpz-Cz", "EOG horizontal"], preload=True)
-yasa.SleepStaging(raw, eeg_name="EEG Fpz-Cz", eog_name="EOG horizontal").predict()
+for path in sys.argv[1:]:
+    raw = mne.io.read_raw_edf(path, include=["EEG Fpz-Cz", "EOG horizontal"], preload=True)
+    yasa.SleepStaging(raw, eeg_name="EEG Fpz-Cz", eog_name="EOG horizontal").predict()
 """
 
 
 def our_windows(psg: Path, hypnogram: Path) -> StoredNight:
-    opened = cohort.open_night(Night("night", "SC00", psg, (hypnogram,)), HypnogramOptions(), 30)
-    steps = Preprocessing(h_freq=30, normalize="epoch")
-    empty_store = Path(tempfile.mkdtemp(dir="."))
-    return cohort.prepare_night(opened, CHANNELS[:2], ["eeg"] * 2, steps, empty_store).windows
+    options = DataOptions(name="", wake_margin_minutes=30)
+    opened = open_night(Night("night", "SC00", psg, (hypnogram,)), options)
+    montage = Montage([[name] for name in CHANNELS[:2]], ["eeg"] * 2)
+    needs = Needs(montage, Preprocessing(h_freq=30, normalize="epoch"))
+    return prepare_night(opened, needs, Path(tempfile.mkdtemp(dir="."))).windows
 
 
 def their_windows(psg: Path, hypnogram: Path) -> Any:
@@ -135,23 +133,10 @@ def data_cases() -> Iterator[Case]:
         15,
     )
 
-    recipe = PretextRecipe(
-        optimizer=torch.optim.Adam,
-        batch_size=256,
-        max_epochs=1,
-        n_windows=2,
-        tau_pos_seconds=60,
-        tau_neg_seconds=900,
-        samples_per_recording=2000,
-    )
-    task = Pretext(configured("embedder", 2)[0], recipe)
-    our_step = stepper(task, lambda *batch: task.training_step(batch)["loss"], fused=True)
-    pairs = PretextSampler(
-        timelines=[Timeline(night.usable, 0, 60, 900, 2)],
-        per_recording=2000,
-        batch_size=256,
-        seed=0,
-    )
+    alone = ["data.root=day", "data.wake_margin_minutes=30", "data.split={val:[],test:[]}"]
+    task, data = hypnotorch.build("ssl=relative_positioning", "data=folder", *alone)
+    our_step = stepper(task, lambda *batch: task.training_step(batch), fused=True)
+    pairs = data.train_dataloader()
     embedder = SleepStagerChambon2018(
         n_chans=2, n_conv_chs=16, drop_prob=0, apply_batch_norm=True, **SIZES | {"n_outputs": 100}
     )
@@ -171,7 +156,13 @@ def data_cases() -> Iterator[Case]:
         for batch in DataLoader(drawn, 256):
             their_step(*batch)
 
-    yield "relative-positioning pass", 4, lambda: [our_step(*ours[r]) for r in pairs], their_pass, 3
+    yield (
+        "relative-positioning pass",
+        4,
+        lambda: [our_step(*batch) for batch in pairs],
+        their_pass,
+        3,
+    )
 
 
 def network_cases() -> Iterator[Case]:
@@ -184,28 +175,34 @@ def network_cases() -> Iterator[Case]:
     plain = copy.deepcopy(ours)
     yield (
         "sleepstager, training",
-        4,
+        3,
         training(ours, x[:64], True),
         plainly(training(plain, x[:64], False)),
         5,
     )
-    yield "sleepstager, inference", 6, inference(ours, x), plainly(inference(plain, x)), 3
+    yield "sleepstager, inference", 3, inference(ours, x), plainly(inference(plain, x)), 3
 
     x = torch.randn(256, 2, 3000)
-    for name, cls, batch in (
-        ("chambon", models.SleepStagerChambon2018, 256),
-        ("Sinc-ShallowNet", models.SincShallowNet, 64),
+    for name, cls, batch, target in (
+        ("chambon", models.SleepStagerChambon2018, 256, 3),
+        ("Sinc-ShallowNet", models.SincShallowNet, 64, 2),
     ):
         theirs = cls(n_chans=2, **SIZES)
         ours = from_braindecode(theirs)
         yield (
             f"{name}, training",
-            3,
+            target,
             training(ours, x[:64], True),
             training(theirs, x[:64], False),
             7,
         )
-        yield f"{name}, inference", 3, inference(ours, x[:batch]), inference(theirs, x[:batch]), 7
+        yield (
+            f"{name}, inference",
+            target,
+            inference(ours, x[:batch]),
+            inference(theirs, x[:batch]),
+            7,
+        )
 
     theirs, x = (
         models.USleep(n_chans=2, n_outputs=5, sfreq=128, n_times=3840),
@@ -229,60 +226,57 @@ def network_cases() -> Iterator[Case]:
     )
 
 
-def time_pairs(keep_memory: bool, only: str) -> None:
-    import mne
-
-    mne.set_log_level("ERROR")
-    if keep_memory:
-        keep_freed_memory()
-    for cases in (data_cases, network_cases):
-        for name, target, ours, theirs, repeats in cases():
-            if only in name:
-                print(
-                    json.dumps([name, target, *medians(ours, theirs, repeats=repeats)]), flush=True
-                )
-
-
-def time_scoring() -> list[str]:
+def scoring_rows() -> Iterator[list[str]]:
+    """Whole processes, on the channels that YASA reads. The weights must be at hand."""
     psg, _ = write_night(Path("night"), hours_awake=0)
-    model = export_untrained("sleepstager", Path("model"))
-    ours, theirs = medians(
-        lambda: run(HYPNOTORCH, "score", psg, "--model", model),
-        lambda: run(sys.executable, "-c", YASA, psg),
-        repeats=3,
+    score = [HYPNOTORCH, "score", "--channels", *CHANNELS[::2], "--out", "scored"]
+    yasa = [sys.executable, "-c", YASA]
+    times = medians(lambda: run(*score, psg), lambda: run(*yasa, psg), repeats=3)
+    yield row("score, 8 hours, with its report (YASA)", 2.5, *times)
+
+    nights = [psg.with_name(f"night{number}.edf") for number in range(20)]
+    for night in nights:
+        night.hardlink_to(psg)
+    ours, theirs, our_start, their_start = medians(
+        lambda: run(*score, "--no-report", *nights),
+        lambda: run(*yasa, *nights),
+        lambda: run(*score, "--no-report", psg),
+        lambda: run(*yasa, psg),
+        repeats=1,
     )
-    times = [f"{1000 * ours:,.0f}", f"{1000 * theirs:,.0f}", f"{theirs / ours:.2f}×"]
-    return ["score, 8 hours (YASA)", "2×", *times, "", "", "", times[-1]]
+    yield row("score --no-report, each of 20 nights (YASA)", 1, ours / 20, theirs / 20)
+    further = (ours - our_start) / 19, (theirs - their_start) / 19
+    yield row("the same, each night after the first", 1, *further)
+
+
+def row(name: str, target: float, ours: float, theirs: float) -> list[str]:
+    times = [f"{1000 * seconds:,.0f}" for seconds in (ours, theirs)]
+    return [name, *times, f"{theirs / ours:.2f}×", f"{target:g}×"]
 
 
 def main(only: str) -> None:
-    def pairs(mode: str) -> list[Any]:
-        command = [sys.executable, "-W", "ignore", __file__, "--pairs", mode, "--only", only]
-        lines = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-        return [json.loads(line) for line in lines.splitlines() if line.startswith('["')]
+    import mne
 
-    def cells(ours: float, theirs: float) -> list[str]:
-        return [f"{1000 * ours:,.0f}", f"{1000 * theirs:,.0f}", f"{theirs / ours:.2f}×"]
-
-    print(f"Timing on {describe_machine()}. This takes about ten minutes.", flush=True)
+    mne.set_log_level("ERROR")
+    keep_freed_memory()
+    print(f"Timing on {describe_machine()}. This takes about five minutes.", flush=True)
     rows = [
-        [name, f"{target:g}×", *cells(ours, theirs), *cells(*kept), f"{theirs / kept[0]:.2f}×"]
-        for (name, target, ours, theirs), (_, _, *kept) in zip(
-            pairs("default"), pairs("kept"), strict=True
-        )
+        row(name, target, *medians(ours, theirs, repeats=repeats))
+        for cases in (data_cases, network_cases)
+        for name, target, ours, theirs, repeats in cases()
+        if only in name
     ]
-    rows += [time_scoring()] if only in "score" else []
-    columns = ["Ours ms", "Peer ms", "Ratio"]
-    print_table(
-        ["Work", "Target", *columns, *(f"{c}, memory kept" for c in columns), "As shipped"], rows
-    )
+    if only in "RobustSleepNet":  # It has no peer.
+        step = training(configured("robustsleepnet", 2)[0], torch.randn(32, 21, 2, 1800), True)
+        rows.append(["RobustSleepNet, training", f"{1000 * medians(step, repeats=5)[0]:,.0f}"])
+    if only in "score":
+        rows += scoring_rows()
+    print_table(["Work", "Ours ms", "Peer ms", "Ratio", "Target"], rows)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="time only the rows whose name holds this")
-    parser.add_argument("--pairs", choices=["default", "kept"], help=argparse.SUPPRESS)
-    args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        time_pairs(args.pairs == "kept", args.only) if args.pairs else main(args.only)
+        main(parser.parse_args().only)

@@ -11,16 +11,21 @@ defaults:
 
 seed: 0  # weights, sampling and label budgets; the split has a seed of its own
 resume: null  # the folder of a run to go on with
+init: null  # a published or exported model to fine-tune, which brings its recipe
 objective: loss  # the validation score that a hyperparameter search optimises
-network: null  # your own class, where an exported model or ssl.encoder is built from one
+network: null  # your own class, where an exported model, init or ssl.encoder is built from one
 published: null  # an experiment's published scores, which `compare` shows beside ours
+callbacks: {}  # NAME: {_target_: a Lightning callback, and its arguments}; made anew for each phase
 
 data:
-  root: null
+  root: null  # for data=folder, a list makes a cohort of each folder
   cache_dir: data/cache
+  stages: 5  # or 4 (W Light Deep R), 3 (W NREM R), 2 (W Sleep)
   subjects: null  # names or numbers; null takes all
   nights: null  # night numbers in Sleep-EDF names; null takes all
-  channels: null  # null lets the model choose
+  channels: null  # null lets the model choose; an inner list gives alternatives
+  common_channels: false  # let it choose only among those that every recording has
+  in_bed: false  # keep only what lies between lights off and lights on
   wake_margin_minutes: null  # scored wake kept before and after sleep; null keeps all
   hypnogram:  # only for files that are unclear without them
     stage_column: null
@@ -35,7 +40,7 @@ data:
     seed: 0  # apart from `seed`, so that seeds and models share their test subjects
   labels_per_class: null
   batch_size: null  # for each device; null follows the recipe
-  num_workers: 0
+  num_workers: null  # null: up to 4 on CUDA, and none elsewhere
   prepare_jobs: null  # nights prepared at once; null is one for each core, up to 8
   skip_unreadable: false
 
@@ -50,26 +55,52 @@ model:
     h_freq: 30  # Hz
     ica: false
     ica_threshold: 0.6  # correlation with the EOG above which a component is removed
-    normalize: epoch  # epoch (z-score), recording (median and IQR) or null
+    normalize: epoch  # epoch (z-score), recording (median and IQR), median (µV less it) or null
     clip_iqr: null
+    scale_emg: true  # by recording even under `epoch`, which would erase the muscle tone
+    flat_microvolts: null  # an epoch of EEG or EOG that spans less counts as flat
   pretrain: null  # a phase like `train`, for the epoch encoder under a temporary classifier
   train:
     sampling: epochs  # or oversampled, sequences, balanced_sequences
     sequence_length: 1  # epochs
     batch_size: 64
     class_weights: true
-    augment: false
+    cohort_balance: 0  # 0 draws cohorts by their size, and 1 evenly
+    augment: false  # U-Sleep's two augmentations
+    augmentations: []  # each a _target_, such as hypnotorch.data.augmentations.SignFlip
+    loss: null  # a _target_; null is cross-entropy
     sum_over_sequence: false
     first_layer_l2: 0
     optimizer:
       _target_: torch.optim.Adam
       lr: 1.0e-3
+    scheduler: null  # a _target_, with `interval: step` to go by step; it replaces `plateau`
     encoder_lr: null  # a rate of its own for the epoch encoder
     gradient_clip: null  # on the global norm
     max_epochs: 100
     monitor: loss  # the validation score that picks the best weights
     patience: 10  # passes without a better score before stopping
     plateau: null
+    reestimate_norms: false  # batch-norm statistics, with dropout off, before validation and export
+  fine_tune: null  # what differs from `train` when the run starts from a trained model
+
+# What a task's own file leaves unsaid.
+ssl:
+  name: null  # null: the name of that file
+  _target_: null  # the class of a pretext task
+  encoder: null  # RUN/model, for linear_probe and fine_tune
+  probe_c: 1.0  # the inverse of the probe's L2 strength
+  samples_per_recording: 2000
+  batch_size: 256
+  augmentations: []
+  loss: null
+  optimizer:
+    _target_: torch.optim.Adam
+    lr: 5.0e-4
+  scheduler: null
+  max_epochs: 50
+  patience: 10
+  reestimate_norms: false
 
 hydra:
   run:

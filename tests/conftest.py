@@ -40,6 +40,7 @@ def isolated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR", "PHYSIONET_SLEEP_PATH", "MNE_DATA"):
         monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.setenv("HYPNOTORCH_WEIGHTS", str(tmp_path / "no-weights"))  # so nothing downloads
     resolve = socket.getaddrinfo
 
     def loopback_only(host, *args, **kwargs):
@@ -69,6 +70,13 @@ def real():
         pytest.skip("HYPNOTORCH_TEST_DATA does not name the folder of real recordings")
     assert Path(folder).is_absolute(), "HYPNOTORCH_TEST_DATA must be an absolute path"
     return Path(folder)
+
+
+@pytest.fixture
+def published_weights(real, isolated, monkeypatch):
+    folder = real / "weights/robustsleepnet"
+    monkeypatch.setenv("HYPNOTORCH_WEIGHTS", str(folder))
+    return folder
 
 
 @pytest.fixture(scope="session")

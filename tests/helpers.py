@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import edfio
 import numpy as np
+import torch
+from safetensors.torch import load_file
 
 from hypnotorch.cli.main import main
 
@@ -70,6 +72,17 @@ def read_csv(path, delimiter=","):
 
 def probabilities(rows):
     return np.array([[float(row[key]) for key in PROBABILITIES] for row in rows])
+
+
+def assert_same_runs(first, second):
+    weights = [load_file(Path(run, "model/model.safetensors")) for run in (first, second)]
+    torch.testing.assert_close(*weights, atol=0, rtol=0)
+    histories = [
+        [row | {"seconds": 0} for row in read_csv(Path(run, "history.csv"))]
+        for run in (first, second)
+    ]
+    assert histories[0] == histories[1]
+    assert read_json(Path(first, "metrics.json")) == read_json(Path(second, "metrics.json"))
 
 
 def noise(seconds, sfreq=100, seed=0):

@@ -7,9 +7,12 @@ import nbformat
 import pytest
 from helpers import ROOT
 from nbclient import NotebookClient
+from omegaconf import OmegaConf
 
-from hypnotorch.training import commands, networks
-from hypnotorch.training.settings import read_settings
+from hypnotorch.experiments import commands
+from hypnotorch.experiments.composing import compose
+from hypnotorch.experiments.phases import plan_phases
+from hypnotorch.experiments.start import plan
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -32,7 +35,7 @@ def documented_commands():
 
 
 @pytest.fixture
-def placeholders(trained, nights, monkeypatch):
+def placeholders(trained, nights, published_weights):
     """Make the names that stand for the reader's own files exist."""
     for name in ("RUN", "RUNS", "logs/demo/run", "logs/seeds", "logs/tiny"):
         shutil.copytree(trained, name)
@@ -50,9 +53,7 @@ def test_every_documented_command_works(cli, placeholders, monkeypatch, argument
     checked = []
 
     def check(job):
-        job.extend_import_path()
-        checked.append(networks.plan(read_settings(job.config)))
-        return 0.5
+        checked.append(plan_phases(plan(job)[1]))
 
     monkeypatch.setattr(commands, "train", check)
     monkeypatch.setattr(commands, "prepare", check)
@@ -64,13 +65,14 @@ def test_every_documented_command_works(cli, placeholders, monkeypatch, argument
     assert checked or result.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
 )
 def test_the_python_examples_run(placeholders, page):
     before = set(Path().iterdir())
     for code in blocks(page, "python"):
-        exec(code, {})
+        exec(code.replace('"data=simulated"', '"data=simulated", "data.hours=0.5"'), {})
     assert set(Path().iterdir()) > before
 
 
@@ -81,7 +83,20 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+            assert anchor in [
+                heading.lower().replace(" ", "-").replace("'", "") for heading in headings
+            ], anchor
+
+
+def test_the_wandb_sweep_file_gives_a_command_that_works():
+    sweep = OmegaConf.to_container(OmegaConf.load(ROOT / "docs/examples/wandb_sweep.yaml"))
+    fixed = [word for word in sweep["command"] if not word.startswith("${")]
+    drawn = [
+        f"{key}={space.get('min') or space['values'][0]}"
+        for key, space in sweep["parameters"].items()
+    ]
+    assert sweep["command"][-1] == "${args_no_hyphens}" and (ROOT / sweep["program"]).exists()
+    assert compose([*fixed, *drawn]).logger.name == "wandb"
 
 
 @pytest.mark.slow
@@ -91,4 +106,4 @@ def test_the_notebook_is_stored_bare_and_runs(tmp_path):
     NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
-    assert list(tmp_path.glob("logs/*/scored/*.html"))
+    assert list(tmp_path.glob("logs/runs/*/scored/*.html"))

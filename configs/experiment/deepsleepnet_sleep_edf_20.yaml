@@ -10,4 +10,8 @@ data:
   split:
     folds: 20
     val: []  # The paper trains for a fixed time on all 19 other subjects.
+model:  # as in the paper
+  preprocessing: {normalize: null}
+  pretrain: {reestimate_norms: false}
+  train: {reestimate_norms: false}
 published: {accuracy: 0.820, macro_f1: 0.769, kappa: 0.76}

@@ -1,2 +1,2 @@
-# history.csv in the run folder, which every other logger writes too.
+# What is logged by step goes to steps/ in the run's folder. Every logger writes history.csv.
 name: csv

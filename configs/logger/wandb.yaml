@@ -1,6 +1,6 @@
 name: wandb
-project: hypnotorch
+project: null  # null: WANDB_PROJECT, or else hypnotorch
 entity: null
 group: null  # null: the sweep, if there is one
-tags: []
+tags: []  # beside those in WANDB_TAGS
 offline: false  # Without a login it is offline anyway.

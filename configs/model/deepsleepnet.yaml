@@ -30,7 +30,7 @@ net:
 channels: [EEG Fpz-Cz]
 preprocessing:  # µV, unfiltered
   h_freq: null
-  normalize: null
+  normalize: median  # An offset of millivolts swamps the signal in half precision.
 
 pretrain:
   sampling: oversampled
@@ -42,6 +42,10 @@ pretrain:
   max_epochs: 100
   monitor: macro_f1
   patience: null
+  reestimate_norms: true  # Dropout comes before the batch norms.
+  scheduler: null
+  loss: null
+  augmentations: []
 
 train:
   sampling: sequences
@@ -57,3 +61,4 @@ train:
   max_epochs: 200
   monitor: macro_f1
   patience: null
+  reestimate_norms: true

@@ -22,6 +22,7 @@ train:
   sequence_length: 35
   batch_size: 8  # The paper's 64 at a rate of 1e-7 is for weeks of training on many cohorts.
   class_weights: false
+  cohort_balance: 0.5  # half evenly and half by size, as in the paper
   augment: true
   optimizer:
     lr: 2.0e-3

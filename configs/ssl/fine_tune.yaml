@@ -1,4 +1,4 @@
-# The model's supervised recipe, starting from the weights of ssl.encoder.
+# The supervised recipe of ssl.encoder, starting from its weights.
 defaults:
   - none
   - _self_

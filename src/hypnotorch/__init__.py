@@ -1,20 +1,22 @@
 """Train, compare and apply sleep-staging networks for EEG."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from hypnotorch.errors import HypnotorchError
 
 if TYPE_CHECKING:
-    from hypnotorch.scoring import ScoredNight, score
+    from hypnotorch.experiments.api import Run, build, train
+    from hypnotorch.scoring import ScoredNight, embed, score
 
-__version__ = "0.1.0"
-__all__ = ["HypnotorchError", "ScoredNight", "score"]
+__version__ = "0.2.0"
+__all__ = ["HypnotorchError", "Run", "ScoredNight", "build", "embed", "score", "train"]
 
 
 def __getattr__(name: str) -> Any:
-    # Scoring needs torch, which `--help` and `inspect` should not wait for.
+    # These need torch, which `--help` and `inspect` should not wait for.
+    if name in ("Run", "build", "train"):
+        return getattr(importlib.import_module("hypnotorch.experiments.api"), name)
     if name in __all__:
-        from hypnotorch import scoring
-
-        return getattr(scoring, name)
+        return getattr(importlib.import_module("hypnotorch.scoring"), name)
     raise AttributeError(f"module 'hypnotorch' has no attribute {name!r}")

@@ -4,7 +4,7 @@ import csv
 import json
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -56,6 +56,12 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
         writer.writerows([_inert(cell) for cell in row] for row in rows)
+
+
+def write_records(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """Write a CSV file with a column for every key that some row has."""
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    write_csv(path, columns, ([row.get(key) for key in columns] for row in rows))
 
 
 def _inert(cell: Any) -> Any:

@@ -106,6 +106,16 @@ def sleep_period(stages: Stages, margin: int) -> slice:
     return slice(int(first), int(last) + 1)
 
 
+def between(
+    begin: float | None, end: float | None, origin: float, count: int, step: float = EPOCH_SECONDS
+) -> slice:
+    """Return those of `count` epochs from `origin` on whose middles lie between two times."""
+    middles = origin + step * (np.arange(count) + 0.5)
+    first = 0 if begin is None else int(np.searchsorted(middles, begin))
+    stop = count if end is None else int(np.searchsorted(middles, end))
+    return slice(first, max(first, stop))
+
+
 def sleep_statistics(
     stages: Stages, epoch_seconds: float = EPOCH_SECONDS, stage_set: StageSet = FIVE
 ) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import EPOCH_SECONDS
-from hypnotorch.io.recordings.channels import Derivation
+from hypnotorch.io.recordings.channels import LOWEST_SFREQ, Derivation
 from hypnotorch.io.recordings.recording import Recording, Segment, Signal
 
 Band = tuple[float | None, float | None]
@@ -23,7 +23,13 @@ _ICA_BAND = (1.0, 40.0)
 _ICA_SAMPLES = 200_000  # plenty for a handful of components
 _FLAT_SHARE = 0.005  # of the median range: under 1 µV in ordinary EEG
 _FLAT_MARGIN = 2.0  # seconds at each end of an epoch, into which its neighbours may ring
-_MIN_SFREQ = 20.0  # slower channels cannot hold sleep EEG
+_FAINT_SHARE = 0.02  # of the liveliest channel's range
+_EMG_CLIP_IQR = 20.0
+_SCALINGS = {
+    "epoch": "z-score by epoch",
+    "recording": "median and IQR scaling",
+    "median": "µV less the night's median",
+}
 
 
 @dataclass(frozen=True)
@@ -35,8 +41,11 @@ class Preprocessing:
     h_freq: float | None = None
     ica: bool = False
     ica_threshold: float = 0.6  # correlation with the EOG above which a component is removed
-    normalize: str | None = None  # "epoch": z-score; "recording": median 0 and IQR 1
+    # "epoch": z-score; "recording": median 0 and IQR 1; "median": median 0, still in µV
+    normalize: str | None = None
     clip_iqr: float | None = None  # with "recording": clip at this many IQRs
+    scale_emg: bool = False  # by recording even with "epoch", which would erase the muscle tone
+    flat_microvolts: float | None = None  # an EEG or EOG epoch that spans less counts as flat
 
     def __post_init__(self) -> None:
         low, high, nyquist = self.l_freq, self.h_freq, self.sfreq / 2
@@ -47,8 +56,8 @@ class Preprocessing:
             fault = f"sfreq is {self.sfreq:g}, but must give a whole number of samples in 30 s"
         elif edges != sorted(set(edges)):
             fault = f"needs 0 < l_freq < h_freq < {nyquist:g} Hz, but they are {low} and {high}"
-        elif self.normalize not in (None, "epoch", "recording"):
-            fault = f"normalize is '{self.normalize}', but must be epoch, recording or null"
+        elif self.normalize not in (None, "epoch", "recording", "median"):
+            fault = f"normalize is '{self.normalize}', but must be epoch, recording, median or null"
         elif not 0 < self.ica_threshold < 1:
             fault = f"ica_threshold is {self.ica_threshold:g}, but must lie between 0 and 1"
         elif self.clip_iqr is not None and self.clip_iqr <= 0:
@@ -60,16 +69,21 @@ class Preprocessing:
     def n_times(self) -> int:
         return round(self.sfreq * EPOCH_SECONDS)
 
+    @property
+    def keeps_microvolts(self) -> bool:
+        return self.normalize in (None, "median")
+
     def describe(self) -> str:
-        steps = [
-            f"{self.sfreq:g} Hz",
-            self.l_freq and f"high-pass {self.l_freq:g} Hz",
-            self.h_freq and f"low-pass {self.h_freq:g} Hz",
-            self.ica and "ICA for eye artefacts",
-            self.normalize == "epoch" and "z-score by epoch",
-            self.normalize == "recording" and "median and IQR scaling",
-        ]
-        return ", ".join(step for step in steps if isinstance(step, str))
+        steps = [f"{self.sfreq:g} Hz"]
+        if self.l_freq:
+            steps.append(f"high-pass {self.l_freq:g} Hz")
+        if self.h_freq:
+            steps.append(f"low-pass {self.h_freq:g} Hz")
+        if self.ica:
+            steps.append("ICA for eye artefacts")
+        if self.normalize:
+            steps.append(_SCALINGS[self.normalize])
+        return ", ".join(steps)
 
 
 @dataclass
@@ -91,18 +105,28 @@ def preprocess(
     reader = _GridReader(recording, steps, origin, n_epochs)
     windows = np.zeros((n_epochs, len(derivations), steps.n_times), np.float32)
     flat = np.zeros(windows.shape[:2], bool)
+    spans = np.zeros(flat.shape)
     for index, derivation in enumerate(derivations):
-        windows[:, index], flat[:, index] = reader.read(derivation, (steps.l_freq, steps.h_freq))
+        band = (steps.l_freq, steps.h_freq)
+        windows[:, index], flat[:, index], spans[:, index] = reader.read(derivation, band)
+    kinds = [derivation.kind for derivation in derivations]
+    if steps.flat_microvolts:
+        flat |= _too_faint(spans, kinds, steps.flat_microvolts)
     prepared = Prepared(windows, reader.recorded, flat & reader.recorded[:, None])
     unusable = flat | ~reader.recorded[:, None]
-    if steps.ica and ica_applies([derivation.kind for derivation in derivations]):
+    if steps.ica and ica_applies(kinds):
         prepared.removed = _remove_eye_components(windows, ~unusable, reader, derivations, steps)
-    if steps.normalize == "epoch":
-        _z_score(windows)
-    elif steps.normalize == "recording":
-        _scale_robustly(windows, ~unusable, steps.clip_iqr)
+    for index, kind in enumerate(kinds):
+        _normalize(windows[:, index], ~unusable[:, index], kind, steps)
     windows[unusable] = 0  # or scaling would blow their rounding noise up into a signal
     return prepared
+
+
+def _too_faint(spans: NDArray[np.float64], kinds: Sequence[str], microvolts: float) -> Mask:
+    """Find a dead electrode's noise. Where all of the signal is faint, the unit is at fault."""
+    brain = np.array([kind != "emg" for kind in kinds])
+    liveliest = np.percentile(spans[:, brain], 75, axis=0).max(initial=0)
+    return (spans < min(microvolts, _FAINT_SHARE * liveliest)) & brain
 
 
 def ica_applies(kinds: Sequence[str]) -> bool:
@@ -126,28 +150,48 @@ class _GridReader:
                 self.pieces.append((segment, epochs))
                 self.recorded[epochs] = True
 
-    def read(self, derivation: Derivation, band: Band) -> tuple[Signal, Mask]:
-        """Return (epochs, samples), and which epochs are flat or hold no numbers."""
+    def read(self, derivation: Derivation, band: Band) -> tuple[Signal, Mask, NDArray[np.float64]]:
+        """Return (epochs, samples), which epochs are flat or hold no numbers, and their ranges."""
         shape = (len(self.onsets), self.steps.n_times)
         total, flat = np.zeros(shape, np.float32), np.ones(shape[0], bool)
+        widest = np.zeros(shape[0])
         for channel, sign in derivation.terms:
+            slow = self.recording.channels[channel].sfreq < LOWEST_SFREQ
             spread = np.zeros(shape[0])
             for segment, epochs in self.pieces:
                 part = slice(epochs[0], epochs[-1] + 1)
-                values, spread[part] = self._read_piece(channel, segment, self.onsets[part], band)
+                if slow and derivation.kind == "emg":
+                    values, spread[part] = self._read_envelope(channel, segment, self.onsets[part])
+                else:
+                    values, spread[part] = self._read_piece(
+                        channel, segment, self.onsets[part], band
+                    )
                 (np.add if sign > 0 else np.subtract)(total[part], values, out=total[part])
             live = spread[spread > 0]
             flat &= ~(spread > _FLAT_SHARE * (np.median(live) if len(live) else 0))
+            widest = np.maximum(widest, spread)
         if len(derivation.terms) > 1:
             flat |= ~total.any(axis=1)
-        return total, flat
+        return total, flat, widest
+
+    def _read_envelope(
+        self, channel: int, segment: Segment, onsets: NDArray[np.float64]
+    ) -> tuple[Signal, NDArray[np.float64]]:
+        """Interpolate a slow EMG. Its level is the tone: no filter, and steady is not flat."""
+        sfreq = self.recording.channels[channel].sfreq
+        stored = round(segment.stored_at * sfreq)
+        signal = self.recording.read(channel, stored, stored + round(segment.duration * sfreq))
+        signal = np.nan_to_num(signal, posinf=0, neginf=0)
+        times = (onsets - segment.onset)[:, None] + np.arange(self.steps.n_times) / self.steps.sfreq
+        values = np.interp(times * sfreq, np.arange(len(signal)), signal).astype(np.float32)
+        return values, np.full(len(onsets), float(np.ptp(signal)))
 
     def _read_piece(
         self, channel: int, segment: Segment, onsets: NDArray[np.float64], band: Band
     ) -> tuple[Signal, NDArray[np.float64]]:
         """Return the epochs at `onsets`, and the peak-to-peak range of each as recorded."""
         info, target = self.recording.channels[channel], self.steps.sfreq
-        if not _MIN_SFREQ <= info.sfreq <= 1e6:
+        if not LOWEST_SFREQ <= info.sfreq <= 1e6:
             raise HypnotorchError(
                 f"{self.recording.name} holds '{info.label}' at {info.sfreq:g} Hz, which cannot "
                 "be EEG or EOG. Choose another channel."
@@ -257,19 +301,21 @@ def _remove_eye_components(
     return [round(float(follows[i]), 3) for i in removed]
 
 
-def _z_score(windows: Signal) -> None:
-    windows -= windows.mean(axis=-1, keepdims=True)
-    deviation = np.sqrt(np.einsum("ect,ect->ec", windows, windows) / windows.shape[-1])
-    windows /= np.where(deviation > 0, deviation, 1)[..., None]
-
-
-def _scale_robustly(windows: Signal, usable: Mask, clip_iqr: float | None) -> None:
-    for channel in np.flatnonzero(usable.any(axis=0)):
-        signal = windows[:, channel]
-        low, median, high = np.percentile(
-            signal[usable[:, channel]], [25, 50, 75], overwrite_input=True
-        )
-        signal -= median
-        signal /= (high - low) or 1
-        if clip_iqr is not None:
-            np.clip(signal, -clip_iqr, clip_iqr, out=signal)
+def _normalize(signal: Signal, usable: Mask, kind: str, steps: Preprocessing) -> None:
+    """Scale one channel's (epochs, samples) in place."""
+    if steps.normalize is None or not usable.any():
+        return
+    muscle = kind == "emg" and steps.scale_emg
+    if steps.normalize == "epoch" and not muscle:
+        signal -= signal.mean(axis=-1, keepdims=True)
+        deviation = np.sqrt(np.einsum("et,et->e", signal, signal) / signal.shape[-1])
+        signal /= np.where(deviation > 0, deviation, 1)[:, None]
+        return
+    low, median, high = np.percentile(signal[usable], [25, 50, 75], overwrite_input=True)
+    signal -= median
+    if steps.normalize == "median":
+        return
+    signal /= (high - low) or 1
+    limit = _EMG_CLIP_IQR if steps.normalize == "epoch" else steps.clip_iqr
+    if limit is not None:
+        np.clip(signal, -limit, limit, out=signal)

@@ -7,11 +7,14 @@ from pathlib import Path
 import pytest
 from helpers import read_csv
 
-from hypnotorch.data.datamodule import DataOptions, Needs, SleepDataModule
+from hypnotorch.data.nights import Needs
+from hypnotorch.data.options import DataOptions
+from hypnotorch.data.preparation import prepare
 from hypnotorch.data.sources import sleep_edf
 from hypnotorch.data.sources.folder import Folder
 from hypnotorch.hypnogram import STAGES, Start, count_stages, sleep_period
 from hypnotorch.io.hypnograms import place, read_hypnogram
+from hypnotorch.io.recordings.montage import Montage
 from hypnotorch.io.recordings.recording import Recording, Segment
 from hypnotorch.preprocessing import Preprocessing
 
@@ -56,9 +59,8 @@ def test_sleep_edf_gives_the_published_epoch_counts(real, folder, column, prefix
 
 
 def prepared(root):
-    needs = Needs(["EEG Fpz-Cz"], Preprocessing(h_freq=30))
-    data = SleepDataModule(Folder(root=root), DataOptions(name="folder"), needs, split=False)
-    data.prepare_data()
+    needs = Needs(Montage([["EEG Fpz-Cz"]], ["eeg"]), Preprocessing(h_freq=30))
+    data = prepare(Folder(root=root), DataOptions(name="folder"), needs, split=False)
     return {night.name: night.windows for night in data.nights}
 
 

@@ -1,4 +1,5 @@
 from collections import Counter
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,9 +9,11 @@ from sklearn.utils.class_weight import compute_class_weight
 
 from hypnotorch import HypnotorchError
 from hypnotorch.data import samplers
-from hypnotorch.data.pretext_samplers import PretextSampler, Timeline
+from hypnotorch.data.augmentations import USLEEP
+from hypnotorch.data.samplers import PADDING
 from hypnotorch.data.splits import SplitOptions
-from hypnotorch.data.windows import PADDING, augment
+from hypnotorch.tasks.distances import Timeline, draw_by_distance
+from hypnotorch.tasks.recipes import DistanceRecipe
 
 SUBJECTS = [f"S{number:02}" for number in range(20)]
 cohorts = st.lists(st.lists(st.integers(-1, 4), min_size=1, max_size=40), min_size=1, max_size=4)
@@ -105,7 +108,9 @@ def test_usleep_draws_rare_stages_as_often_as_common_ones():
 def test_each_augmentation_strikes_a_tenth_of_the_sequences():
     rng, stretches, channels = np.random.default_rng(0), [], 0
     for _ in range(2000):
-        augment(sequence := np.ones((10, 2, 300), np.float32), rng)
+        sequence = np.ones((10, 2, 300), np.float32)
+        for augmentation in USLEEP:
+            augmentation(sequence, rng)
         noisy = (np.abs(sequence) < 0.1).mean(axis=(0, 2))
         channels += noisy.max() == 1
         stretches += [noisy.min()] * bool(noisy.min())
@@ -147,15 +152,19 @@ def test_pairs_and_triples_obey_the_distances_on_nights_with_gaps(
     far = near + extra
     masks = [np.concatenate([np.repeat([True, False], pair) for pair in night]) for night in nights]
     bounds = np.cumsum([0, *map(len, masks)])
-    lines = [
-        Timeline(mask, first, near, far, size) for mask, first in zip(masks, bounds, strict=False)
-    ]
-    lines = [line for line in lines if line.suffices(same)]
-    assume(len(lines) > (not same))
-    sampler = PretextSampler(
-        timelines=lines, per_recording=40, same_recording=same, batch_size=16, seed=seed
+    recipe = DistanceRecipe(
+        optimizer=None,
+        batch_size=1,
+        max_epochs=1,
+        samples_per_recording=40,
+        tau_pos_seconds=near,
+        tau_neg_seconds=far,
+        same_recording_negatives=same,
     )
-    epochs, labels = drawn(sampler)
+    usable = [first + np.flatnonzero(mask) for mask, first in zip(masks, bounds, strict=False)]
+    usable = [night for night in usable if Timeline(night, recipe, size).suffices(same)]
+    assume(len(usable) > (not same))
+    epochs, labels = draw_by_distance(usable, recipe, size, np.random.default_rng(seed))
     assert labels.mean() == 0.5 and np.concatenate(masks)[epochs].all()
     night, seconds = np.searchsorted(bounds, epochs, side="right"), 30 * epochs
     positive, anchors = labels == 1, [0, 2][: size - 1]
@@ -166,6 +175,24 @@ def test_pairs_and_triples_obey_the_distances_on_nights_with_gaps(
     assert ((night[~positive, 1] == night[~positive, 0]) == same).all()
     if same:
         assert (np.abs(seconds[~positive][:, anchors] - seconds[~positive, 1:2]) > far).all()
-    np.testing.assert_array_equal(drawn(sampler)[0], epochs)
+
+
+def test_a_pass_is_the_same_for_its_number_and_differs_from_the_next():
+    sampler = samplers.EpochSampler(**over([np.repeat([0, 1, 2], 20)]))
+    first = drawn(sampler)[0]
+    np.testing.assert_array_equal(drawn(sampler)[0], first)
     sampler.set_epoch(1)
-    assert (drawn(sampler)[0] != epochs).any()
+    assert (drawn(sampler)[0] != first).any()
+
+
+@pytest.mark.parametrize(("balance", "share"), [(0, 0.1), (0.5, 0.3), (1, 0.5)])
+@pytest.mark.parametrize("kind", ["epochs", "tiles", "balanced"])
+def test_cohorts_are_drawn_partly_evenly_and_partly_by_size(kind, balance, share):
+    shared = over([np.arange(600) % 5] * 10) | {"cohorts": np.array([1] + [0] * 9)}
+    make = {
+        "epochs": samplers.EpochSampler,
+        "tiles": partial(samplers.SequenceSampler, length=2),
+        "balanced": partial(samplers.BalancedSequenceSampler, length=2),
+    }[kind]
+    epochs, _ = drawn(make(cohort_balance=balance, **shared))
+    assert (epochs[:, 0] < 600).mean() == pytest.approx(share, abs=0.03)

@@ -11,7 +11,8 @@ from helpers import noise, write_edf
 from torch.utils.data import DataLoader
 
 from hypnotorch.data import store
-from hypnotorch.data.windows import PADDING, Request, Windows
+from hypnotorch.data.samplers import PADDING, Request
+from hypnotorch.data.windows import Windows
 from hypnotorch.hypnogram import Hypnogram
 from hypnotorch.io.recordings import open_recording
 from hypnotorch.io.recordings.channels import select
@@ -92,3 +93,28 @@ def test_workers_read_what_the_main_process_does(method):
         dataset, None, sampler=[request] * 2, num_workers=1, multiprocessing_context=method
     )
     assert [torch.equal(x, dataset[request][0]) for x, _ in loader] == [True, True]
+
+
+def test_a_file_is_checked_once_and_again_only_when_it_has_changed(monkeypatch):
+    night, checked, checksum = stored(), [], store._checksum
+    monkeypatch.setattr(store, "_checksum", lambda *parts: checked.append(1) or checksum(*parts))
+    stored()
+    assert not checked
+    night.path.write_bytes(night.path.read_bytes())
+    stored(), stored()
+    assert len(checked) == 1
+
+
+def test_batches_reuse_a_bounded_set_of_open_files(monkeypatch):
+    nights = [stored(stages=(0, 1, 2, stage)) for stage in range(3)]
+    opened, open_file = [], store.StoredNight.open
+    monkeypatch.setattr(
+        store.StoredNight, "open", lambda n: opened.append(open_file(n)) or opened[-1]
+    )
+    dataset = Windows(nights)
+    dataset._files.most = 2
+    for _ in range(5):
+        dataset.read(np.array([0, 5, 1, 6]))
+    assert len(opened) == 2
+    dataset.read(np.array([9]))
+    assert [file.closed for file in opened] == [True, False, False]

@@ -2,14 +2,14 @@ import shutil
 import sys
 from pathlib import Path
 
-import hydra
 import pytest
 from helpers import COMMAND, ROOT, read_csv, read_json, run_in, spawn
 from omegaconf import OmegaConf
 from sklearn.metrics import cohen_kappa_score, f1_score
 
 from hypnotorch.errors import HypnotorchError, require_extra
-from hypnotorch.training.settings import read_settings
+from hypnotorch.experiments.composing import compose, plain
+from hypnotorch.experiments.settings import read_settings
 
 QUICK = ["model=chambon", "trainer.max_epochs=1"]
 FOLDS = ["data.split.folds=3", "data.split.fold=range(3)"]
@@ -183,24 +183,24 @@ def test_submitit_runs_each_job_in_its_own_folder(small):
     "name", sorted(path.stem for path in (ROOT / "configs/experiment").glob("*.yaml"))
 )
 def test_every_experiment_is_valid_and_the_command_line_wins(name):
-    with hydra.initialize_config_module("hypnotorch.configs", version_base="1.3"):
-        config = hydra.compose(
-            "train", [f"experiment={name}", "model.name=x", "trainer.max_epochs=300"]
-        )
-    settings = read_settings(OmegaConf.to_container(config, resolve=True))
-    assert (settings.pretext or settings.model.train).max_epochs == 300
-    assert bool(settings.run.published) == bool(settings.data.channels) == (name != "demo")
+    config = compose([f"experiment={name}", "trainer.max_epochs=300"])
+    settings = read_settings(plain(config, config.hydra.runtime.choices))
+    assert settings.model.train.max_epochs == 300
+    assert not settings.pretext or settings.pretext.keys["max_epochs"] == 300
+    assert bool(settings.run.published or settings.run.init) == (name != "demo")
+    assert bool(settings.data.channels) == (name != "demo")
 
 
 @pytest.mark.slow
-def test_reproduce_prints_ours_beside_the_published():
+def test_reproduce_prints_ours_beside_the_published(published_weights):
     tiny = "data=simulated data.n_subjects=4 data.hours=0.4 trainer.max_epochs=1"
     script = [ROOT / "benchmarks/reproduce.sh", "2", *tiny.split()]
     result = spawn("env", f"HYPNOTORCH={Path(sys.executable).with_name('hypnotorch')}", *script)
     assert result.code == 0, result.err
+    assert "robustsleepnet fine-tuned" in result.out
     published = result.out.partition("Beside the published figures")[2]
     assert (
-        all(figure in published for figure in ("0.720", "0.769", "0.640"))
+        all(figure in published for figure in ("0.720", "0.769", "0.640", "0.755"))
         and "(simulated)" in published
     )
 

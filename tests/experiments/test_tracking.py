@@ -92,3 +92,50 @@ def test_mlflow_keeps_one_run_through_a_resume(cli, small):
         for item in client.list_artifacts(run.info.run_id, folder)
     }
     assert {"figures/embeddings.png", "figures/confusion.png", "model/model.safetensors"} <= stored
+
+
+def wandb_run(folder, which=0):
+    path = sorted(Path(folder, "wandb").glob("offline-run-*/*.wandb"))[which]
+    return next(record.run for record in wandb_records(path) if record.HasField("run"))
+
+
+def test_wandbs_own_variables_hold_and_a_resume_keeps_the_id_that_it_chose(cli, small, monkeypatch):
+    import wandb
+
+    asked, init = [], wandb.init
+    monkeypatch.setattr(wandb, "init", lambda **options: asked.append(options) or init(**options))
+    with monkeypatch.context() as agent:
+        variables = {"PROJECT": "mine", "TAGS": "a,b", "SWEEP_ID": "s1", "RUN_ID": "agents1"}
+        for name, value in variables.items():
+            agent.setenv(f"WANDB_{name}", value)
+        wandb.teardown()
+        cli("train", *small, *QUICK, "logger=wandb", "logger.tags=[c]", "hydra.run.dir=run")
+    wandb.teardown()
+    cli("train", "resume=run", "trainer.max_epochs=3")
+    first, second = wandb_run("run"), wandb_run("run", -1)
+    assert set(first.tags) == {"a", "b", "c", "simulated"}
+    assert {(run.run_id, run.project) for run in (first, second)} == {("agents1", "mine")}
+    assert asked[-1]["resume"] == "allow"
+
+
+@pytest.mark.slow
+def test_a_failing_tracker_is_a_warning_and_gets_what_it_missed(cli, small, monkeypatch):
+    import mlflow
+
+    log_batch, calls = mlflow.MlflowClient.log_batch, []
+
+    def failing(client, *arguments, **options):
+        calls.append(client)
+        if len(calls) == 3:
+            raise mlflow.MlflowException("too many 503 error responses")
+        return log_batch(client, *arguments, **options)
+
+    monkeypatch.setattr(mlflow.MlflowClient, "log_batch", failing)
+    said = cli("train", *small, *QUICK, "logger=mlflow", "hydra.run.dir=run").err
+    assert said.count("The tracker failed") == 1
+    (run,) = calls[0].search_runs([calls[0].get_experiment_by_name("hypnotorch").experiment_id])
+    steps = [point.step for point in calls[0].get_metric_history(run.info.run_id, "train/loss")]
+    assert sorted(steps) == list(range(8)) and run.info.status == "FINISHED"
+    assert run.data.metrics["val/kappa"] == pytest.approx(
+        read_json("run/metrics.json")["val"]["kappa"]
+    )

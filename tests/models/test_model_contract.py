@@ -63,8 +63,11 @@ def test_missing_or_clashing_sizes_are_refused(build, sizes, cause):
 
 
 def test_input_of_another_shape_is_refused(network):
-    with pytest.raises(HypnotorchError, match=r"2, 3000.*\(4, 3, 3000\)"):
-        network(torch.randn(4, 3, 3000))
+    with pytest.raises(HypnotorchError, match=r", 3000.*\(4, 2, 2999\)"):
+        network(torch.randn(4, 2, 2999))
+    if not network.any_channels:
+        with pytest.raises(HypnotorchError, match=r"2, 3000.*\(4, 3, 3000\)"):
+            network(torch.randn(4, 3, 3000))
 
 
 def test_a_batch_of_one_trains_every_parameter(network):
@@ -111,8 +114,12 @@ def test_every_epoch_of_a_night_is_predicted_once(network, n_epochs):
     assert shares.shape == (n_epochs, 5)
     size = network.reading.epochs
     tail = torch.from_numpy(night[(n_epochs - 1) // size * size :])
+    checked = len(tail)
+    if network.reading.step:  # Only the night's last epoch lies in one sequence alone.
+        tail, checked = torch.from_numpy(night[-size:]), 1
     with torch.no_grad():
-        torch.testing.assert_close(shares[-len(tail) :], network(tail[None])[0].softmax(-1))
+        expected = network(tail[None])[0].softmax(-1)
+    torch.testing.assert_close(shares[-checked:], expected[-checked:])
 
 
 @pytest.mark.parametrize(

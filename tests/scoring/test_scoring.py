@@ -125,6 +125,7 @@ def test_one_bad_file_stops_no_other_and_equal_names_stay_apart(cli, trained, ni
     assert sorted(path.name for path in Path("scored").glob("*.csv")) == [
         "a-night.csv",
         "b-night.csv",
+        "summary.csv",
     ]
 
 

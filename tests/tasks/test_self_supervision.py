@@ -11,13 +11,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import hypnotorch
-from hypnotorch.data.datamodule import DataOptions, Needs, SleepDataModule
-from hypnotorch.data.sources.folder import Folder
-from hypnotorch.data.splits import SplitOptions
 from hypnotorch.data.windows import Windows
 from hypnotorch.models import SleepStager
-from hypnotorch.preprocessing import Preprocessing
-from hypnotorch.training.probing import embed_scored, fit_probe
+from hypnotorch.tasks.probe import Probe, embed_scored
 
 BRIEF = ["ssl.samples_per_recording=40", "trainer.max_epochs=1"]
 
@@ -126,15 +122,12 @@ def test_a_network_without_an_epoch_encoder_is_refused(cli, small):
 
 @pytest.mark.parametrize("cohort", ["nights", "wake-and-deep"])
 def test_the_probe_agrees_with_scikit_learn(real, cohort):
-    options = DataOptions(
-        name="",
-        subjects=[2, 7] if cohort != "nights" else None,
-        split=SplitOptions(val=[], test=0.5),
+    subjects = "null" if cohort == "nights" else "[2,7]"
+    options = ["data.split.val=[]", "data.split.test=0.5", f"data.subjects={subjects}"]
+    task, _ = hypnotorch.build(
+        "model=embedder", "data=folder", f"data.root={real / cohort}", *options
     )
-    data = SleepDataModule(
-        Folder(root=real / cohort), options, Needs(["EEG"], Preprocessing(normalize="epoch"))
-    )
-    data.prepare_data()
+    data = task.data
     torch.manual_seed(0)
     encoder = SleepStager(n_chans=1, sfreq=100, n_times=3000, embedding_size=100)
     train, test = (embed_scored(encoder, data.part(part)) for part in ("train", "test"))
@@ -143,7 +136,7 @@ def test_the_probe_agrees_with_scikit_learn(real, cohort):
         StandardScaler(), LogisticRegression(class_weight="balanced", tol=1e-8, max_iter=10_000)
     )
     reference.fit(train.double().numpy(), labels[labels >= 0])
-    ours = fit_probe(encoder, data, 0, c=1).head(test).detach().softmax(1).numpy()
+    ours = Probe(encoder, data, 0, c=1).fit(encoder).head(test).detach().softmax(1).numpy()
     assert (ours.argmax(1) == reference.predict(test.numpy())).mean() >= 0.99
     np.testing.assert_allclose(
         ours[:, reference.classes_], reference.predict_proba(test.numpy()), atol=5e-3

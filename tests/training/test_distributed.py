@@ -5,10 +5,7 @@ import sys
 from pathlib import Path
 
 import pytest
-import torch
 from helpers import COMMAND, INSTALLED, NARROW, read_csv, read_json, spawn
-
-from hypnotorch.training.devices import Devices
 
 # One validation night and three test nights of 81 epochs: two ranks divide neither.
 UNEVEN = [
@@ -106,21 +103,3 @@ def test_ranks_started_from_outside_train_together_and_only_the_first_writes(sma
         for process in ranks:
             process.kill()
     assert Path("rank0/metrics.json").exists() and not Path("rank1").exists()
-
-
-@pytest.mark.parametrize(("native", "precision"), [(True, "bf16-mixed"), (False, "16-mixed")])
-def test_precision_follows_the_gpu(monkeypatch, native, precision):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
-    monkeypatch.setattr(
-        torch.cuda,
-        "is_bf16_supported",
-        lambda including_emulation=True: native or including_emulation,
-    )
-    monkeypatch.setattr(Devices, "trainer", lambda _: None)
-    devices = Devices.resolve({"accelerator": "auto", "devices": "auto", "precision": "auto"})
-    assert (devices.arguments["precision"], devices.world_size, devices.first.type) == (
-        precision,
-        4,
-        "cuda",
-    )

@@ -4,11 +4,9 @@ import time
 from pathlib import Path
 
 import pytest
-import torch
-from helpers import COMMAND, NARROW, read_csv, read_json, spawn
-from safetensors.torch import load_file
+from helpers import COMMAND, NARROW, assert_same_runs, read_csv, spawn
 
-from hypnotorch.tasks.probe import LinearProbe
+from hypnotorch.tasks import probe
 from hypnotorch.training.supervisor import Supervisor
 
 DEEP = ["model=deepsleepnet", *NARROW["deepsleepnet"], "trainer.max_epochs=3"]
@@ -28,17 +26,6 @@ USLEEP = [
 ]
 
 
-def assert_same_runs(first, second):
-    weights = [load_file(Path(run, "model/model.safetensors")) for run in (first, second)]
-    torch.testing.assert_close(*weights, atol=0, rtol=0)
-    histories = [
-        [row | {"seconds": 0} for row in read_csv(Path(run, "history.csv"))]
-        for run in (first, second)
-    ]
-    assert histories[0] == histories[1]
-    assert read_json(Path(first, "metrics.json")) == read_json(Path(second, "metrics.json"))
-
-
 @pytest.mark.parametrize(
     "recipe",
     [DEEP, *(pytest.param(recipe, marks=pytest.mark.slow) for recipe in (PLATEAU, USLEEP))],
@@ -49,7 +36,7 @@ def test_a_run_stopped_in_every_pass_ends_as_one_never_stopped(cli, small, monke
     end, stopped = Supervisor.on_train_batch_end, set()
 
     def stop_once(supervisor, *arguments):
-        if (where := (supervisor.phase, supervisor.state.passes)) not in stopped:
+        if (where := (supervisor.task.phase, supervisor.state.passes)) not in stopped:
             stopped.add(where)
             raise KeyboardInterrupt
         end(supervisor, *arguments)
@@ -68,7 +55,7 @@ def test_a_run_stopped_in_every_pass_ends_as_one_never_stopped(cli, small, monke
 def test_a_run_stopped_in_the_probe_does_not_repeat_the_pretext(cli, small, monkeypatch):
     cli("train", *small, *PRETEXT, "hydra.run.dir=whole")
     with monkeypatch.context() as patched:
-        patched.setattr(LinearProbe, "training_step", lambda *_: signal.raise_signal(signal.SIGINT))
+        patched.setattr(probe, "regress", lambda *_: signal.raise_signal(signal.SIGINT))
         cli("train", *small, *PRETEXT, "hydra.run.dir=broken", fails=True)
     assert "pretext 3/3" not in cli("train", "resume=broken").err
     assert_same_runs("whole", "broken")

@@ -21,6 +21,7 @@ def weights(run):
 def test_a_run_leaves_all_its_files(trained):
     metrics, rows = read_json(trained / "metrics.json"), read_csv(trained / "predictions.csv")
     keys = "kappa accuracy balanced_accuracy macro_f1 loss n_epochs confusion per_stage per_subject"
+    keys += " per_cohort"
     assert set(metrics["test"]) == set(metrics["val"]) == set(keys.split())
     assert (
         ", ".join(rows[0]) == "subject, recording, onset, expert, stage, p_W, p_N1, p_N2, p_N3, p_R"
@@ -36,7 +37,7 @@ def test_a_run_leaves_all_its_files(trained):
     for name in ("best", "last"):
         assert (
             torch.load(trained / f"checkpoints/{name}.ckpt", weights_only=True)["format_version"]
-            == 1
+            == 2
         )
 
 
@@ -72,6 +73,7 @@ def test_every_model_learns_simulated_subjects_far_above_chance(cli, model):
             f"{rate}=3e-3",
             "trainer.max_epochs=10",
         ],
+        "robustsleepnet": [f"{rate}=1e-2", "data.batch_size=2", "trainer.max_epochs=8"],
         "usleep": [
             f"{rate}=1e-2",
             "model.net.depth=4",
@@ -127,7 +129,7 @@ def steps(monkeypatch):
     """What each training step saw and returned."""
     seen, step = [], Staging.training_step
 
-    def spy(task, batch):
+    def spy(task, batch, _):
         result = step(task, batch)
         first = sum(w.square().sum().item() for w in task.penalised)
         groups = [
@@ -174,7 +176,7 @@ def test_decay_spares_biases_and_class_weights_come_from_the_training_labels(cli
     for _, decay, parameters in steps[0]["groups"]:
         assert {p.ndim > 1 for p in parameters} == {decay == 1e-3}
     counts = torch.cat([step["labels"] for step in steps]).flatten().bincount()
-    torch.testing.assert_close(steps[0]["task"].weights, counts.sum() / 5 / counts)
+    torch.testing.assert_close(steps[0]["task"].loss.weights, counts.sum() / 5 / counts)
 
 
 def test_a_label_budget_limits_supervised_training(cli, small, steps):
@@ -206,7 +208,7 @@ def test_mixed_precision_and_clipping_work_on_the_cpu(cli, small, steps, model):
 def test_nan_stops_the_run_and_keeps_the_last_good_checkpoint(cli, small, monkeypatch):
     step = Staging.training_step
 
-    def poisoned(task, batch):
+    def poisoned(task, batch, _):
         return step(task, (batch[0] * (np.nan if task.current_epoch else 1), batch[1]))
 
     monkeypatch.setattr(Staging, "training_step", poisoned)

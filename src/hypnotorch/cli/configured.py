@@ -1,142 +1,173 @@
 """`train`, `prepare` and `evaluate`: the commands that take Hydra overrides."""
 
-import difflib
+import argparse
+import gc
 import logging
 import os
-import re
 import sys
+import traceback
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from hypnotorch.cli import process
-from hypnotorch.cli.main import explain
-from hypnotorch.errors import HypnotorchError, listing, require_extra
-from hypnotorch.evaluation.runs import flatten
+from hypnotorch.errors import HypnotorchError, counted, explain, is_users, require_extra
+from hypnotorch.experiments import composing
+from hypnotorch.experiments.job import Job, describe_job, resumed
+from hypnotorch.experiments.settings import read_settings
 from hypnotorch.terminal import show_messages
 
 log = logging.getLogger(__name__)
 
-_CONFIGS = "hypnotorch.configs"
-_PATH_OVERRIDE = re.compile(
-    r"(\+*(?:resume|data\.(?:root|cache_dir|manifest)|ssl\.encoder|hydra\.(?:run|sweep)\.dir))=(.+)"
-)
+_OPTUNA = "hydra/sweeper=optuna"
 _PLUGINS = {
     "hydra/launcher=submitit": ("hydra_plugins.hydra_submitit_launcher", "slurm"),
-    "hydra/sweeper=optuna": ("hydra_plugins.hydra_optuna_sweeper", "optuna"),
+    _OPTUNA: ("hydra_plugins.hydra_optuna_sweeper", "optuna"),
 }
 
 
 def run(command: str, arguments: list[str]) -> int:
     model = None
     if command == "evaluate" and not {"-h", "--help"} & set(arguments):
-        if (
-            not arguments
-            or arguments[0].startswith("-")
-            or ("=" in arguments[0] and not Path(arguments[0]).exists())
-        ):
-            raise HypnotorchError(
-                "Give the model first: hypnotorch evaluate RUN/model data=folder data.root=PSGS"
-            )
-        model, *arguments = arguments
-    for prefix, (module, extra) in _PLUGINS.items():
-        if any(argument.startswith(prefix) for argument in arguments):
-            require_extra(module, extra, prefix)
+        model, arguments = _split_off_model(arguments)
     sweeping = bool({"-m", "--multirun"} & set(arguments))
-
-    if sweeping and {"-c", "--cfg", "-i", "--info"} & set(arguments):
-        raise HypnotorchError("--cfg and --info show one job's config, so leave out -m.")
+    _check_flags(arguments, sweeping)
+    arguments = composing.prepared(arguments, _config_dirs(arguments), sweeping)
+    searching = sweeping and _OPTUNA in arguments
+    if searching and not any("max_failure_rate" in argument for argument in arguments):
+        # A trial that diverges is an answer, and the search goes on.
+        arguments.insert(arguments.index(_OPTUNA), "hydra.sweeper.max_failure_rate=1.0")
     faults: list[Exception] = []
+    finished: list[float | None] = []
 
     def task(config: DictConfig) -> float | None:
         try:
-            return _run_job(command, config, model)
-        except (HypnotorchError, OSError) as error:
-            if sweeping:  # The sweeper must learn that this job has failed.
+            finished.append(_run_job(command, config, model))
+            return finished[-1]
+        except Exception as error:
+            if not sweeping and not is_users(error):
                 raise
-            faults.append(error)  # Raised through Hydra, it would get a second message.
-            return None
+            faults.append(_released(error) if sweeping else error)
+        _free_memory()
+        if sweeping:  # The sweeper must learn that this job has failed.
+            raise faults[-1]
+        return None  # Raised through Hydra, it would get a second message.
 
     # Hydra reads sys.argv, and prints tracebacks of its own unless it is told to raise.
-    argv, sys.argv = sys.argv, [f"hypnotorch {command}", *(_quoted(a, sweeping) for a in arguments)]
+    argv, sys.argv = sys.argv, [f"hypnotorch {command}", *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        hydra.main(f"pkg://{_CONFIGS}", "train", version_base="1.3")(task)()
-    except (HydraException, OmegaConfBaseException) as error:
-        raise HypnotorchError(_reworded(error, arguments)) from error
-    except (HypnotorchError, OSError) as error:
-        if not sweeping:
+        with composing.in_our_words(arguments):
+            hydra.main(f"pkg://{composing.CONFIGS}", "train", version_base="1.3")(task)()
+    except ValueError as error:  # ours, or Optuna's when no trial has finished
+        from_job = isinstance(error, _JobError) or (searching and faults and not finished)
+        if not from_job:
             raise
+        first = faults[0] if faults else error
         raise HypnotorchError(
-            f"Not every job of the sweep finished. The first fault: {explain(error)}"
+            f"Not every job of the sweep finished. The first fault: {first}"
         ) from error
     finally:
         sys.argv = argv
-    if faults:
+    if faults and not sweeping:
         raise faults[0]
+    if faults:
+        log.warning(f"The search went on past {counted(len(faults), 'failed trial')}.")
     return 0
+
+
+class _JobError(HypnotorchError):
+    """A sweep's job has failed, and has said why."""
+
+
+def _released(error: Exception) -> Exception:
+    """Report a job's fault now, and return it bare: Hydra would keep its frames' tensors alive."""
+    number = HydraConfig.get().job.num
+    if is_users(error):
+        message = explain(error)
+    else:
+        traceback.print_exception(error)
+        message = f"{type(error).__name__}: {error}"
+    log.error(f"Job {number}: {message}")
+    return _JobError(message)
+
+
+def _free_memory() -> None:
+    gc.collect()
+    if "torch" in sys.modules:
+        sys.modules["torch"].cuda.empty_cache()
+
+
+def _split_off_model(arguments: list[str]) -> tuple[str, list[str]]:
+    first = arguments[0] if arguments else "-"
+    if first.startswith("-") or ("=" in first and not Path(first).exists()):
+        raise HypnotorchError(
+            "Give the model first: hypnotorch evaluate RUN/model data=folder data.root=PSGS"
+        )
+    return first, arguments[1:]
+
+
+def _config_dirs(arguments: list[str]) -> list[str]:
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--config-dir", "-cd", action="append", default=[])
+    return list(parser.parse_known_args([a for a in arguments if a != "-c"])[0].config_dir)
+
+
+def _check_flags(arguments: list[str], sweeping: bool) -> None:
+    for prefix, (module, extra) in _PLUGINS.items():
+        if any(argument.startswith(prefix) for argument in arguments):
+            require_extra(module, extra, prefix)
+    if sweeping and {"-c", "--cfg", "-i", "--info"} & set(arguments):
+        raise HypnotorchError("--cfg and --info show one job's config, so leave out -m.")
 
 
 def _run_job(command: str, config: DictConfig, model: str | None) -> float | None:
     show_messages()  # A launcher may have started a new process.
-    process.keep_freed_memory()
     context = HydraConfig.get()
     folder = Path(context.runtime.output_dir)
     try:
-        from hypnotorch.training import commands
-
-        job = _describe_job(config, context, folder)
+        job = _describe(config, context, folder)
         if command == "train":
             _check_search(job.config, context)
-            return commands.train(job)
-        if model:
-            commands.evaluate(job, model)
-        else:
-            commands.prepare(job)
-        return None
-    except (HypnotorchError, OSError) as error:
-        if context.mode == RunMode.MULTIRUN:
-            log.error(f"Job {context.job.num}: {explain(error)}")
-        raise
+            job = resumed(job) if job.config["resume"] is not None else job
+        job.extend_import_path()
+        objective = read_settings(job.config).run.objective  # before the slow imports
+        process.keep_freed_memory()
+        from hypnotorch.experiments import commands, outputs
+
+        if command == "prepare":
+            print(f"The store is ready in {commands.prepare(job)}.")
+            return None
+        done = commands.evaluate(job, model) if model else commands.train(job)
+        if done is None:
+            return None
+        outputs.print_summary(done.results, done.folder)
+        return (done.results.validation() or {}).get(objective)
     finally:
         with suppress(OSError):
             folder.rmdir()  # Hydra makes it even for a job that writes nothing.
 
 
-def _describe_job(config: DictConfig, context: Any, folder: Path) -> Any:
-    from hypnotorch.training.job import Job
-
-    resolved: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    resolved["model"]["name"] = resolved["model"]["name"] or context.runtime.choices["model"]
+def _describe(config: DictConfig, context: Any, folder: Path) -> Job:
     overrides = list(context.overrides.task)
-    name, sweep = f"{resolved['model']['name']} on {resolved['data']['name']}", None
-    if context.mode == RunMode.MULTIRUN:
-        sweep = Path(context.sweep.dir)
-        typed = (
-            OmegaConf.load(sweep / "multirun.yaml").hydra.overrides.task
-            if (sweep / "multirun.yaml").exists()
-            else []
-        )
-        # What is not among the sweep's own arguments is what sets this job apart.
-        name = ", ".join(override for override in overrides if override not in typed) or name
-    own_configs = [s.path for s in context.runtime.config_sources if s.schema == "file"]
-    if folder.is_relative_to(Path.cwd()):
-        folder = folder.relative_to(Path.cwd())
-    return Job(
-        resolved,
-        folder,
-        name,
-        sweep.name if sweep else None,
-        overrides,
-        [str(Path.cwd()), *own_configs],
-    )
+    config_dirs = [s.path for s in context.runtime.config_sources if s.schema == "file"]
+    resolved = composing.plain(config, context.runtime.choices)
+    job = describe_job(resolved, folder, overrides, config_dirs)
+    if context.mode != RunMode.MULTIRUN:
+        return job
+    sweep = Path(context.sweep.dir)
+    typed = []
+    if (sweep / "multirun.yaml").exists():
+        typed = OmegaConf.load(sweep / "multirun.yaml").hydra.overrides.task
+    # What is not among the sweep's own arguments is what sets this job apart.
+    name = ", ".join(override for override in overrides if override not in typed)
+    return replace(job, name=name or job.name, sweep=sweep.name)
 
 
 def _check_search(config: dict[str, Any], context: Any) -> None:
@@ -150,40 +181,3 @@ def _check_search(config: dict[str, Any], context: Any) -> None:
         raise HypnotorchError(
             f"objective={config['objective']} needs hydra.sweeper.direction={direction}."
         )
-
-
-def _quoted(argument: str, sweeping: bool) -> str:
-    """Quote a path for Hydra, whose grammar rejects accents, brackets and much else."""
-    match = _PATH_OVERRIDE.fullmatch(argument)
-    if not match or match[2] == "null" or match[2][0] in "'\"" or "${" in match[2]:
-        return argument
-    several = sweeping and not Path(match[2]).exists()
-    paths = match[2].split(",") if several else [match[2]]
-    return match[1] + "=" + ",".join("'" + path.replace("'", "\\'") + "'" for path in paths)
-
-
-def _reworded(error: Exception, arguments: list[str]) -> str:
-    text = str(error).strip()
-    if isinstance(error, OverrideParseException):
-        return (
-            f"'{error.override}' cannot be read as KEY=VALUE. Quote a list or a value with "
-            "special characters, like 'data.channels=[\"EOG(L)\",C4-M1]'."
-        )
-    if isinstance(error, MissingConfigException) and error.options:
-        group, _, option = str(error.missing_cfg_file).rpartition("/")
-        return f"There is no {group}={option}. Choose from {listing(error.options, most=20)}."
-    if mistyped := re.match(r"Could not override '([^']+)'", text):
-        with hydra.initialize_config_module(_CONFIGS, version_base="1.3"):
-            groups = [
-                a for a in arguments if re.fullmatch(r"(model|data|ssl|trainer|logger)=\w+", a)
-            ]
-            known: Any = {}
-            with suppress(HydraException):
-                known = OmegaConf.to_container(hydra.compose("train", groups))
-        keys = [*flatten(known), *known, "experiment"]
-        close = difflib.get_close_matches(mistyped[1], keys, 1, cutoff=0.75)
-        hint = f"Did you mean {close[0]}?" if close else "`--help` lists the keys."
-        return (
-            f"There is no config key {mistyped[1]}. {hint} (To add a key, write +{mistyped[1]}=...)"
-        )
-    return " ".join(line.strip() for line in text.split("\n\n")[0].splitlines())

@@ -1,6 +1,5 @@
 """The entry point: picks the command, and turns faults into one message."""
 
-import errno
 import importlib
 import logging
 import os
@@ -10,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 from hypnotorch import __version__
 from hypnotorch.cli import process
-from hypnotorch.errors import HypnotorchError
+from hypnotorch.errors import explain, is_users
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +31,7 @@ Train, compare and apply sleep-staging networks.
   prepare   download and fill the store  hypnotorch prepare data=sleep_edf_78
   evaluate  test on another cohort       hypnotorch evaluate RUN/model data=folder data.root=PSGS
   compare   pool folds and seeds         hypnotorch compare RUNS... --out DIR
-  score     stage new nights             hypnotorch score NIGHT.edf --model RUN/model --out DIR
+  score     stage new nights             hypnotorch score NIGHT.edf
   inspect   show what is read in a file  hypnotorch inspect FILE
 
 `hypnotorch COMMAND --help` says more. To try it offline: hypnotorch train experiment=demo"""
@@ -61,19 +60,11 @@ def guarded(work: Callable[[], int]) -> int:
     except BrokenPipeError:  # as with `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (HypnotorchError, OSError, MemoryError) as error:
+    except Exception as error:
+        if not is_users(error):
+            raise
         log.error(explain(error))
         return 1
     except KeyboardInterrupt as stop:
         log.error("Stopped before the end.")
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)
-
-
-def explain(error: Exception) -> str:
-    if isinstance(error, MemoryError):
-        return "There is not enough memory. Lower data.batch_size, or close other programs."
-    if not isinstance(error, OSError):
-        return str(error)
-    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    advice = "Free some space and run it again." if full else "Check the path and its permissions."
-    return f"{error.filename or 'A file cannot be used'}: {error.strerror or error}. {advice}"

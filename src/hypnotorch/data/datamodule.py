@@ -1,253 +1,130 @@
-"""The DataModule: a source in, split and stored nights and their loaders out."""
+"""The DataModule: loaders of whatever the task in training asks for, shared out over the ranks."""
 
-import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-import numpy as np
 import torch
 from lightning import LightningDataModule
-from pydantic import Field
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from hypnotorch.data import cohort
-from hypnotorch.data.cohort import OpenedNight, PreparedNight
-from hypnotorch.data.samplers import BatchSampler, keep_labels
-from hypnotorch.data.sources.source import Night, Source, SubjectRef, match_subjects
-from hypnotorch.data.splits import Split, SplitOptions
+from hypnotorch.data.nights import PreparedNight
+from hypnotorch.data.prepared import PreparedData
+from hypnotorch.data.samplers import BatchSampler
+from hypnotorch.data.splits import Split
 from hypnotorch.data.windows import Windows
-from hypnotorch.errors import HypnotorchError, counted, listing
-from hypnotorch.hypnogram import STAGES, UNSCORED, Stages, count_stages
-from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, parse_stage_map
-from hypnotorch.io.recordings import channels
-from hypnotorch.options import Options
-from hypnotorch.preprocessing import Preprocessing, ica_applies
 
-log = logging.getLogger(__name__)
+_MOST_WORKERS = 4
+_SHARED_MEMORY = 1 << 30  # Workers hand batches over in it, and a container may have 64 MB.
 
 
-class HypnogramKeys(Options):
-    stage_column: str | None = None
-    stage_map: str | None = None
-    epoch_seconds: float | None = None
-    offset: float | None = None
+class HeldOut(NamedTuple):
+    """The batches of a validation or test split."""
 
-    def options(self) -> HypnogramOptions:
-        stage_map = parse_stage_map(self.stage_map or "")
-        return HypnogramOptions(self.stage_column, stage_map, self.epoch_seconds, self.offset, True)
+    dataset: Dataset[Any]
+    keys: Sequence[Any]
+    filler: Any  # the key of an empty batch, since all ranks must take equal steps
 
 
-class DataOptions(Options):
-    """The keys under `data` that every source shares."""
+@runtime_checkable
+class Consumer(Protocol):
+    """What a task tells the DataModule."""
 
-    name: str
-    subjects: list[SubjectRef] | None = Field(None, min_length=1)
-    nights: list[int] | None = Field(None, min_length=1)
-    channels: list[str] | None = Field(None, min_length=1)
-    wake_margin_minutes: float | None = Field(None, ge=0)
-    hypnogram: HypnogramKeys = HypnogramKeys()
-    split: SplitOptions = SplitOptions()
-    labels_per_class: int | None = Field(None, ge=1)
-    batch_size: int | None = Field(None, ge=1)
-    num_workers: int = Field(0, ge=0)
-    prepare_jobs: int | None = Field(None, ge=1)
-    skip_unreadable: bool = False
+    windows: Windows
+    sampler: BatchSampler
 
-
-@dataclass(frozen=True)
-class Needs:
-    """What a model asks of the data."""
-
-    channels: list[str]
-    preprocessing: Preprocessing
-    kinds: list[str] = field(
-        default_factory=list
-    )  # given by a trained model: its channels are fixed
-    pairs: bool = False
-    labels: bool = True
+    def held_out(self, part: str) -> HeldOut: ...
 
 
 class SleepDataModule(LightningDataModule):
-    """With `split=False`, every subject is a test subject."""
+    """Serves the task that its Trainer runs, or else `task`."""
 
-    def __init__(
-        self, source: Source, options: DataOptions, needs: Needs, split: bool = True
-    ) -> None:
+    def __init__(self, prepared: PreparedData, task: Consumer) -> None:
         super().__init__()
-        self.source, self.options, self.needs, self._splits = source, options, needs, split
-        self.nights: list[PreparedNight] = []
-        self.channels: list[str] = []
-        self.kinds: list[str] = []
-        self.split = Split([], [], [])
-
-    def prepare_data(self) -> None:
-        """Fetch and store what is missing. Any number of processes may do so at once."""
-        if self.nights:
-            return
-        options, reading = self.options, self.options.hypnogram.options()
-        wanted = self._select(self.source.find())
-        self._check_request(wanted)
-        opened, faults = cohort.for_each(
-            lambda night: cohort.open_night(night, reading, options.wake_margin_minutes),
-            self.source.fetch(wanted),
-            "Reading",
-            options.prepare_jobs,
-        )
-        if opened and (opened := self._with_labels(opened, lenient=bool(faults))):
-            self._choose_channels(opened)
-            self.nights, more = cohort.for_each(
-                lambda night: cohort.prepare_night(
-                    night,
-                    self.channels,
-                    self.kinds,
-                    self.needs.preprocessing,
-                    self.source.cache_dir,
-                ),
-                opened,
-                "Preparing",
-                options.prepare_jobs,
-            )
-            faults += more
-        self._report(faults)
-        self.split = self._split()
-
-    def part(self, name: str) -> list[PreparedNight]:
-        subjects = getattr(self.split, name)
-        return [night for night in self.nights if night.subject in subjects]
+        self.prepared, self.task = prepared, task
 
     @property
-    def simulated(self) -> bool:
-        return any(night.simulated for night in self.nights)
+    def nights(self) -> list[PreparedNight]:
+        return self.prepared.nights
 
     @property
-    def groups(self) -> list[list[int]]:
-        return channels.input_groups(self.kinds, self.needs.pairs)
+    def split(self) -> Split:
+        return self.prepared.split
 
-    def training_labels(self, seed: int) -> Stages:
-        """The labels that training may see, for the training nights one after another."""
-        labels = np.concatenate([night.windows.stages for night in self.part("train")])
-        budget = self.options.labels_per_class
-        return labels if budget is None else keep_labels(labels, budget, seed)
+    def setup(self, stage: str | None = None) -> None:
+        """The nights are stored already, since the network's shape depends on them."""
+        if self.trainer and isinstance(self.trainer.lightning_module, Consumer):
+            self.task = self.trainer.lightning_module
 
-    def windows(self, part: str, augment: bool = False) -> Windows:
-        return Windows([night.windows for night in self.part(part)], self.groups, augment)
+    def train_dataloader(self) -> DataLoader[Any]:
+        rank, world_size = self._place()
+        # Workers begin to load before Lightning tells the sampler which pass it is.
+        epoch = self.trainer.current_epoch if self.trainer else 0
+        sampler = replace(self.task.sampler, rank=rank, world_size=world_size, epoch=epoch)
+        return self._loader(self.task.windows, sampler, self._workers())
 
-    def loader(
-        self, dataset: Any, sampler: BatchSampler | Sequence[Any], pin: bool
-    ) -> DataLoader[Any]:
-        workers = self.options.num_workers
+    def val_dataloader(self) -> DataLoader[Any]:
+        return self._held_out("val")
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._held_out("test")
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        dataset, keys, _ = self.task.held_out("test")
+        rank, world_size = self._place()
+        return self._loader(dataset, keys[rank::world_size], 0)
+
+    def _held_out(self, part: str) -> DataLoader[Any]:
+        dataset, keys, filler = self.task.held_out(part)
+        rank, world_size = self._place()
+        padded = [*keys, *[filler] * (-len(keys) % world_size)]
+        # No workers: a night is one long read, and too large to pass between processes.
+        return self._loader(dataset, padded[rank::world_size], 0)
+
+    def _place(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def _on_cuda(self) -> bool:
+        return bool(self.trainer and self.trainer.strategy.root_device.type == "cuda")
+
+    def _workers(self) -> int:
+        if (asked := self.prepared.options.num_workers) is not None:
+            return asked
+        if not (self.trainer and self._on_cuda()):
+            return 0
+        if Path("/dev/shm").is_dir() and shutil.disk_usage("/dev/shm").free < _SHARED_MEMORY:
+            return 0
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return max(min((cores or 1) // self.trainer.num_devices - 1, _MOST_WORKERS), 1)
+
+    def _loader(self, dataset: Dataset[Any], keys: Any, workers: int) -> DataLoader[Any]:
         return DataLoader(
             dataset,
-            sampler=sampler,
+            sampler=_Share(keys),
             batch_size=None,
             num_workers=workers,
             persistent_workers=workers > 0,
-            pin_memory=pin,
+            pin_memory=workers > 0 and self._on_cuda(),
             generator=torch.Generator(),  # or each pass would draw from dropout's generator
         )
 
-    def _select(self, nights: list[Night]) -> list[Night]:
-        if self.options.subjects is not None:
-            known = sorted({night.subject for night in nights})
-            subjects = match_subjects(self.options.subjects, known, "data.subjects")
-            nights = [night for night in nights if night.subject in subjects]
-        if self.options.nights is not None:
-            nights = [night for night in nights if night.number in self.options.nights]
-        if not nights:
-            raise HypnotorchError(
-                f"No recording has a night number in data.nights={self.options.nights}."
-            )
-        return nights
 
-    def _check_request(self, nights: list[Night]) -> None:
-        """Fail on what can be known before any download."""
-        if self._splits:
-            self.options.split.apply([night.subject for night in nights])
-        named, known = self.options.channels or [], self.source.known_channels
-        for name in named:
-            if known and channels.electrodes(name) not in map(channels.electrodes, known):
-                raise HypnotorchError(
-                    f"data={self.options.name} has no channel '{name}'. "
-                    f"Choose data.channels from {listing(known)}."
-                )
-        if (
-            named
-            and self.needs.kinds
-            and not self.needs.pairs
-            and len(named) != len(self.needs.kinds)
-        ):
-            raise HypnotorchError(
-                f"The model reads {counted(len(self.needs.kinds), 'channel')} "
-                f"({listing(self.needs.channels)}), but data.channels names {len(named)}."
-            )
+class _Share(DistributedSampler[Any]):
+    """One rank's keys. Lightning shares out any other kind of sampler a second time."""
 
-    def _with_labels(self, opened: list[OpenedNight], lenient: bool) -> list[OpenedNight]:
-        unlabelled = [night for night in opened if not night.labelled]
-        if not self.needs.labels or not unlabelled:
-            return opened
-        causes = [
-            note for night in unlabelled for note in night.recording.notes if "stages" in note
-        ]
-        names = listing(night.night.name for night in unlabelled)
-        if len(unlabelled) == len(opened) and not lenient:
-            raise HypnotorchError(
-                f"No stages were found for {names}. {' '.join(causes[:1])}".strip()
-                + " Put a hypnogram of the same name beside each recording, name them in "
-                "data.manifest, or pre-train without labels: ssl=relative_positioning."
-            )
-        log.warning(f"Left out for lack of stages: {names}. {' '.join(causes[:1])}".strip())
-        return [night for night in opened if night.labelled]
+    def __init__(self, keys: BatchSampler | Sequence[Any]) -> None:
+        super().__init__([], num_replicas=1, rank=0, shuffle=isinstance(keys, BatchSampler))  # type: ignore[arg-type]
+        self.keys = keys
 
-    def _choose_channels(self, opened: list[OpenedNight]) -> None:
-        needs, named = self.needs, self.options.channels
-        if named or needs.kinds:
-            self.channels = named or needs.channels
-            if needs.kinds and self.channels != needs.channels:
-                log.info(f"Reading {listing(self.channels)} in place of {listing(needs.channels)}.")
-        else:
-            self.channels, changes = channels.choose([n.recording for n in opened], needs.channels)
-            if changes:
-                log.info(
-                    f"The model takes {len(self.channels)} of the {len(needs.channels)} channels "
-                    f"it would like: {listing(changes)}. Choose others with data.channels."
-                )
-        by_position = needs.kinds and not (needs.pairs and named)
-        self.kinds = needs.kinds if by_position else [channels.kind_of(n) for n in self.channels]
-        if needs.preprocessing.ica and not ica_applies(self.kinds):
-            log.info("ICA is skipped: it needs two EEG channels and an EOG.")
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.keys)
 
-    def _report(self, faults: list[str]) -> None:
-        cohort.log_notes(self.nights)
-        cohort.check_distinct(self.nights)
-        if faults and not (self.options.skip_unreadable and self.nights):
-            shown = "\n".join(
-                [*faults[:10], *[f"... and {len(faults) - 10} more."] * (len(faults) > 10)]
-            )
-            if self.nights:
-                shown += (
-                    f"\nThe rest ({counted(len(self.nights), 'recording')}) is prepared and kept. "
-                    "To go on with that alone, add data.skip_unreadable=true."
-                )
-            self.nights = []
-            raise HypnotorchError(shown)
-        for fault in faults:
-            log.warning(f"Skipped: {fault}")
-        counts = count_stages(np.concatenate([night.windows.stages for night in self.nights]))
-        log.info(
-            f"{counted(len(self.nights), 'simulated night' if self.simulated else 'night')} on "
-            f"{listing(self.channels)}: {sum(counts[stage] for stage in STAGES):,} scored epochs "
-            f"({', '.join(f'{stage} {counts[stage]:,}' for stage in STAGES)})."
-        )
-        if self.needs.preprocessing.ica and ica_applies(self.kinds):
-            cleaned = sum(bool(night.windows.removed) for night in self.nights)
-            log.info(f"ICA removed an eye component from {cleaned} of {len(self.nights)} nights.")
+    def __len__(self) -> int:
+        return len(self.keys)
 
-    def _split(self) -> Split:
-        everyone = sorted({night.subject for night in self.nights})
-        if not self._splits:
-            return Split([], [], everyone)
-        # Subjects without stages could not be tested on, so they only ever pre-train.
-        labelled = {n.subject for n in self.nights if (n.windows.stages != UNSCORED).any()}
-        split = self.options.split.apply(sorted(labelled) or everyone)
-        return split._replace(train=sorted(set(everyone) - set(split.val) - set(split.test)))
+    def set_epoch(self, epoch: int) -> None:
+        if isinstance(self.keys, BatchSampler):
+            self.keys.set_epoch(epoch)

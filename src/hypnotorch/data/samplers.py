@@ -4,18 +4,31 @@ A pass is a function of the seed, its number and the rank alone, so a resumed ru
 an unbroken one would. Every rank gets the same number of batches.
 """
 
+import zlib
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
-from hypnotorch.data.windows import PADDING, Indices, Request
 from hypnotorch.hypnogram import STAGES, UNSCORED, Stages
 
+Indices = NDArray[np.int64]
 Samples = tuple[Indices, Indices]
+
+PADDING = -1  # an index that reads as zeros
+
+
+class Request(NamedTuple):
+    """A batch as a sampler describes it."""
+
+    epochs: Indices  # (batch, length)
+    labels: Indices
+    seed: int = 0  # for channel picks and augmentation, so that workers need no state
 
 
 @dataclass(kw_only=True)
@@ -56,11 +69,37 @@ class BatchSampler:
 class StagingSampler(BatchSampler):
     labels: Stages  # of all nights, one after another
     bounds: Indices  # where each night begins, and where the last one ends
+    cohorts: Indices | None = None  # of each night, numbered from 0
+    cohort_balance: float = 0.0  # how often a cohort is drawn evenly, and not by its nights
 
     @cached_property
     def by_stage(self) -> list[Indices]:
-        groups = (np.flatnonzero(self.labels == stage) for stage in range(len(STAGES)))
-        return [group for group in groups if len(group)]
+        return _by_stage(self.labels)
+
+    @cached_property
+    def cohort_odds(self) -> NDArray[np.float64] | None:
+        """U-Sleep's weighting, over the cohorts that have labels. None where it changes nothing."""
+        if self.cohorts is None or not self.cohort_balance:
+            return None
+        present = np.unique(self.cohort_of(np.flatnonzero(self.labels != UNSCORED)))
+        nights = np.bincount(self.cohorts)[present]
+        odds = np.zeros(self.cohorts.max() + 1)
+        odds[present] = (
+            self.cohort_balance / len(present) + (1 - self.cohort_balance) * nights / nights.sum()
+        )
+        return odds if len(present) > 1 else None
+
+    def cohort_of(self, epochs: Indices) -> Indices:
+        assert self.cohorts is not None
+        return self.cohorts[np.searchsorted(self.bounds, epochs, side="right") - 1]
+
+    def reweighted(self, anchors: Indices, rng: Generator) -> Indices:
+        """Return as many places in `anchors`, in order, repeated or left out to weight cohorts."""
+        if self.cohort_odds is None:
+            return np.arange(len(anchors))
+        cohorts = self.cohort_of(anchors)
+        odds = self.cohort_odds[cohorts] / np.bincount(cohorts)[cohorts]
+        return np.sort(rng.choice(len(anchors), len(anchors), p=odds / odds.sum()))
 
     def night_around(self, epochs: Indices) -> tuple[Indices, Indices]:
         night = np.searchsorted(self.bounds, epochs, side="right")
@@ -87,6 +126,7 @@ class EpochSampler(StagingSampler):
         if self.oversample:
             groups = [np.resize(group, max(map(len, groups))) for group in groups]
         centres = np.concatenate(groups)
+        centres = centres[self.reweighted(centres, rng)]
         first, stop = self.night_around(centres)
         epochs = centres[:, None] + np.arange(-self.context, self.context + 1)
         labels = np.full(epochs.shape, UNSCORED)
@@ -105,6 +145,7 @@ class SequenceSampler(StagingSampler):
         anchors, places = self._tiles(shifts)
         # The count varies with the shifts, and must not: repeat a few, up to the most possible.
         rows = np.resize(rng.permutation(len(anchors)), self._most)
+        rows = rows[self.reweighted(anchors[rows], rng)]
         return self.sequences_over(anchors[rows], places[rows], self.length)
 
     @cached_property
@@ -126,7 +167,7 @@ class SequenceSampler(StagingSampler):
 
 @dataclass(kw_only=True)
 class BalancedSequenceSampler(StagingSampler):
-    """U-Sleep's: a stage, then an epoch of that stage, at a random place in a sequence."""
+    """U-Sleep's: a cohort, a stage, then an epoch of these, at a random place in a sequence."""
 
     length: int
 
@@ -135,9 +176,33 @@ class BalancedSequenceSampler(StagingSampler):
         count = max(
             -(-sum(map(len, self.by_stage)) // self.length), self.batch_size * self.world_size
         )
-        stages = np.sort(rng.integers(len(self.by_stage), size=count))
-        anchors = np.array([rng.choice(self.by_stage[stage]) for stage in stages])
+        if self.cohort_odds is None:
+            anchors = _evenly(self.by_stage, count, rng)
+        else:
+            cohorts = self.cohort_of(np.arange(len(self.labels)))
+            anchors = np.concatenate(
+                [
+                    _evenly(_by_stage(np.where(cohorts == cohort, self.labels, UNSCORED)), n, rng)
+                    for cohort, n in enumerate(rng.multinomial(count, self.cohort_odds))
+                    if n
+                ]
+            )
         return self.sequences_over(anchors, rng.integers(self.length, size=count), self.length)
+
+
+def _by_stage(labels: Stages) -> list[Indices]:
+    groups = (np.flatnonzero(labels == stage) for stage in range(len(STAGES)))
+    return [group for group in groups if len(group)]
+
+
+def _evenly(by_stage: list[Indices], count: int, rng: Generator) -> Indices:
+    stages = np.sort(rng.integers(len(by_stage), size=count))
+    return np.array([rng.choice(by_stage[stage]) for stage in stages])
+
+
+def seed_of(seed: int, name: str) -> int:
+    """Return a seed of its own for each phase or split."""
+    return zlib.crc32(f"{seed} {name}".encode())
 
 
 def keep_labels(labels: Stages, per_class: int, seed: int) -> Stages:
@@ -149,7 +214,7 @@ def keep_labels(labels: Stages, per_class: int, seed: int) -> Stages:
     return kept
 
 
-def class_weights(labels: Stages) -> list[float]:
+def class_weights(labels: Stages, n_stages: int = 5) -> list[float]:
     """Return scikit-learn's "balanced" weights, and 0 for a stage that is absent."""
-    counts = np.bincount(labels[labels != UNSCORED], minlength=len(STAGES))
+    counts = np.bincount(labels[labels != UNSCORED], minlength=n_stages)
     return [float(counts.sum() / (np.count_nonzero(counts) * n)) if n else 0.0 for n in counts]

@@ -3,18 +3,22 @@
 import hashlib
 import json
 import logging
+import os
 import re
+import sys
+import weakref
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.files import atomic, check_version, identity, lock
+from hypnotorch.files import atomic, check_version, identity, lock, write_json
 from hypnotorch.hypnogram import Hypnogram, Stages
 from hypnotorch.io.recordings.channels import Derivation
 from hypnotorch.io.recordings.recording import Recording, Signal
@@ -66,6 +70,52 @@ class StoredNight:
             rest = rest[count:]
 
 
+class OpenFiles:
+    """The stored files that were read last, kept open. Each process opens its own."""
+
+    def __init__(self) -> None:
+        self._files: dict[Path, BinaryIO] = {}
+        self._process = os.getpid()
+        weakref.finalize(self, _close, self._files)
+        self.most = 128
+        if sys.platform != "win32":
+            import resource
+
+            self.most = min(max(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4, 16), 256)
+
+    def of(self, night: StoredNight) -> BinaryIO:
+        if self._process != os.getpid():  # A forked worker would share the files' positions.
+            _close(self._files)
+            self._process = os.getpid()
+        file = self._files.pop(night.path, None) or night.open()
+        self._files[night.path] = file
+        if len(self._files) > self.most:
+            self._files.pop(next(iter(self._files))).close()
+        return file
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return OpenFiles, ()
+
+
+def _close(files: dict[Path, BinaryIO]) -> None:
+    while files:
+        files.popitem()[1].close()
+
+
+def remembered(path: Path, what: str, work: Callable[[], Any]) -> Any:
+    """Return what `work` finds out about a stored file, which is redone only if that changes."""
+    note = path.parent / ".checked" / f"{path.stem}.{what}.json"
+    current = identity(path)[1:]
+    with suppress(OSError, ValueError, TypeError):
+        then, result = json.loads(note.read_bytes())
+        if then == current:
+            return result
+    result = work()
+    with suppress(OSError):  # A colleague's folder may not be ours to write in.
+        write_json(note, [current, result])
+    return result
+
+
 def store_night(
     cache_dir: Path,
     name: str,
@@ -82,18 +132,30 @@ def store_night(
         derivations,
         hypnogram.origin,
         hypnogram.stages.tobytes().hex(),
-        asdict(steps),
+        _effective(steps, derivations),
     ]
     key = hashlib.sha256(json.dumps(description).encode()).hexdigest()[:20]
     path = cache_dir / f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:60]}-{key}.h5"
     with lock(cache_dir / ".locks" / key):
         if path.exists():
             try:
-                return open_stored(path, verify=True)
+                remembered(path, "sound", lambda: len(open_stored(path, verify=True)))
+                return open_stored(path)
             except Exception:  # h5py raises all kinds on a damaged file.
                 log.warning(f"{path} is damaged, and is rebuilt.")
         _write(path, recording, derivations, hypnogram, steps)
+        remembered(path, "sound", lambda: len(hypnogram.stages))
         return open_stored(path)
+
+
+def _effective(steps: Preprocessing, derivations: Sequence[Derivation]) -> dict[str, Any]:
+    """Leave out the newer steps where they do nothing, so that older stores stay in use."""
+    described = asdict(steps)
+    if not (steps.scale_emg and any(derivation.kind == "emg" for derivation in derivations)):
+        del described["scale_emg"]
+    if steps.flat_microvolts is None:
+        del described["flat_microvolts"]
+    return described
 
 
 def open_stored(path: Path, *, verify: bool = False) -> StoredNight:
@@ -145,7 +207,7 @@ def _write(
             format_version=FORMAT_VERSION,
             origin=hypnogram.origin,
             channels=json.dumps([derivation.label for derivation in derivations]),
-            preprocessing=json.dumps(asdict(steps)),
+            preprocessing=json.dumps(_effective(steps, derivations)),
             ica_removed=np.array(prepared.removed, float),
             simulated=recording.simulated,
             checksum=checksum,

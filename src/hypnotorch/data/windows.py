@@ -1,4 +1,4 @@
-"""The dataset: all stored epochs of some nights under one index, read a batch at a time."""
+"""The datasets: batches of epochs from any nights under one index, and whole nights."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,77 +6,118 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.random import Generator
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from hypnotorch.data.store import StoredNight
+from hypnotorch.data.augmentations import Augmentation
+from hypnotorch.data.nights import PreparedNight
+from hypnotorch.data.samplers import PADDING, Indices, Request
+from hypnotorch.data.store import OpenFiles, StoredNight
+from hypnotorch.hypnogram import UNSCORED
 from hypnotorch.io.recordings.recording import Signal
 
-Indices = NDArray[np.int64]
-
-PADDING = -1  # an index that reads as zeros
-_NOISE = 0.01
-_AUGMENT_PROBABILITY = 0.1
-_STRETCH_FRACTIONS = (0.001, 0.33)
-
-
-class Request(NamedTuple):
-    """A batch as a sampler describes it."""
-
-    epochs: Indices  # (batch, length)
-    labels: Indices
-    seed: int = 0  # for channel picks and augmentation, so that workers need no state
+Groups = Sequence[Sequence[int]]
 
 
 class Windows(Dataset[tuple[Tensor, Tensor]]):
-    """`groups` are the sets of channels of which each sample gets one at random."""
+    """Gives `(batch, epochs, channels, samples)` and the labels, for a sampler's request.
+
+    Args:
+        groups: For each night, the sets of channels of which a sample gets one at random.
+        n_chans: What a group is cut or padded to. None draws any number for each batch.
+        skip_blanks: Leave gaps and flat epochs out of the index, and keep zeros as they are.
+    """
 
     def __init__(
         self,
         nights: Sequence[StoredNight],
-        groups: Sequence[Sequence[int]] | None = None,
-        augment: bool = False,
+        groups: Sequence[Groups] | None = None,
+        n_chans: int | None = None,
+        augmentations: Sequence[Augmentation] = (),
+        skip_blanks: bool = False,
     ) -> None:
-        self.nights, self.augment = list(nights), augment
-        whole = [list(range(nights[0].shape[1]))]
-        self.groups = None if groups in (None, whole) else np.array(groups)
-        self.bounds = np.cumsum([0, *map(len, nights)])
+        self.nights, self.groups, self.n_chans = list(nights), groups, n_chans
+        self.augmentations, self.skip_blanks = augmentations, skip_blanks
+        masks = [night.usable | (not skip_blanks) for night in nights]
+        self.indexed = np.concatenate(masks)  # which of the nights' epochs have an index
+        self.bounds = np.cumsum([0, *(mask.sum() for mask in masks)])
+        self._stored_at = np.concatenate([np.flatnonzero(mask) for mask in masks])
+        self._files = OpenFiles()
 
     def __getitem__(self, request: Request) -> tuple[Tensor, Tensor]:
-        x = self.read(request.epochs.ravel())
+        x, labels = self.read(request.epochs.ravel()), request.labels
         x = x.reshape(*request.epochs.shape, *x.shape[1:])
-        if self.groups is not None or self.augment:
-            rng = np.random.default_rng(request.seed)
-            if self.groups is not None:
-                picks = rng.choice(self.groups, len(x))
-                x = np.stack([sample[:, pick] for sample, pick in zip(x, picks, strict=True)])
-            for sample in x if self.augment else ():
-                augment(sample, rng)
-        return torch.from_numpy(x), torch.from_numpy(request.labels)
+        rng = np.random.default_rng(request.seed)
+        if self.groups and self.n_chans:
+            x = self._pick_groups(x, self._owners(request.epochs[:, 0]), rng)
+        elif self.groups:
+            x = _pick_any(x, labels, rng)
+        blank = np.asarray(~x.any(axis=3)) if self.skip_blanks else None
+        for sample in x:
+            for augmentation in self.augmentations:
+                if (changed := augmentation(sample, rng)) is not None:
+                    sample[:] = changed
+        if blank is not None:
+            x[blank] = 0
+            labels = np.where(blank.all(axis=2), UNSCORED, labels)
+        return torch.from_numpy(x), torch.from_numpy(labels)
 
     def read(self, epochs: Indices) -> Signal:
-        result = np.empty((len(epochs), *self.nights[0].shape[1:]), "<f4")
+        """Return `(epochs, channels, samples)`, with zeros for channels that a night lacks."""
+        widths = {night.shape[1] for night in self.nights}
+        allocate = np.empty if len(widths) == 1 else np.zeros
+        result = allocate((len(epochs), max(widths), self.nights[0].shape[2]), "<f4")
         result[epochs == PADDING] = 0
-        owners = np.searchsorted(self.bounds, epochs, side="right") - 1
-        for owner in np.unique(owners[owners >= 0]).tolist():
-            night, rows = self.nights[owner], np.flatnonzero(owners == owner)
-            with night.open() as file:
-                for row, epoch in zip(
-                    rows.tolist(), (epochs[rows] - self.bounds[owner]).tolist(), strict=True
-                ):
-                    night.read_into(file, epoch, result[row])
+        places = zip(self._owners(epochs).tolist(), self._stored_at[epochs].tolist(), strict=True)
+        for target, (owner, epoch) in zip(result, places, strict=True):
+            if owner >= 0:
+                night = self.nights[owner]
+                night.read_into(self._files.of(night), epoch, target[: night.shape[1]])
         return result
 
+    def _owners(self, epochs: Indices) -> Indices:
+        return np.searchsorted(self.bounds, epochs, side="right") - 1
 
-def augment(sequence: Signal, rng: Generator) -> None:
-    """U-Sleep's two augmentations, in place on (epochs, channels, samples)."""
-    n_epochs, n_chans, n_times = sequence.shape
-    if rng.random() < _AUGMENT_PROBABILITY:
-        total = n_epochs * n_times
-        length = max(int(total * np.exp(rng.uniform(*np.log(_STRETCH_FRACTIONS)))), 1)
-        epochs, samples = np.divmod(rng.integers(total - length + 1) + np.arange(length), n_times)
-        sequence[epochs, :, samples] = rng.normal(0, _NOISE, (length, n_chans))
-    # Blanking the only channel would leave nothing to learn from.
-    if n_chans > 1 and rng.random() < _AUGMENT_PROBABILITY:
-        sequence[:, rng.integers(n_chans)] = rng.normal(0, _NOISE, (n_epochs, n_times))
+    def _pick_groups(self, x: Signal, owners: Indices, rng: Generator) -> Signal:
+        assert self.groups and self.n_chans
+        offers = [self.groups[owner] for owner in owners]
+        whole = [list(range(x.shape[2]))]
+        if self.n_chans == x.shape[2] and all(offer == whole for offer in offers):
+            return x
+        picked = np.zeros((*x.shape[:2], self.n_chans, x.shape[3]), np.float32)
+        for row, place in enumerate(rng.integers([len(offer) for offer in offers])):
+            group = list(offers[row][place])[: self.n_chans]
+            picked[row, :, : len(group)] = x[row][:, group]
+        return picked
+
+
+def _pick_any(x: Signal, labels: Indices, rng: Generator) -> Signal:
+    """Give each sample the same number of its live channels, few more often than many."""
+    live = (x.any(axis=3) & (labels != UNSCORED)[..., None]).any(axis=1)
+    odds = 1 / np.arange(1, live.sum(axis=1).max() + 1)
+    count = 1 + rng.choice(len(odds), p=odds / odds.sum())
+    picked = np.zeros((*x.shape[:2], count, x.shape[3]), np.float32)
+    for row, own in enumerate(live):
+        group = rng.permutation(np.flatnonzero(own))[:count]
+        picked[row, :, : len(group)] = x[row][:, group]
+    return picked
+
+
+class NightBatch(NamedTuple):
+    x: Tensor  # (epochs, channels, samples)
+    labels: Tensor  # (epochs,), -1 where unscored
+    groups: Groups
+
+
+class WholeNights(Dataset[NightBatch]):
+    """Gives a night for its number, and an empty one for None."""
+
+    def __init__(self, nights: Sequence[PreparedNight]) -> None:
+        self.nights = nights
+
+    def __getitem__(self, index: int | None) -> NightBatch:
+        if index is None:
+            return NightBatch(torch.empty(0, 0, 0), torch.empty(0, dtype=torch.long), [])
+        night = self.nights[index]
+        labels = torch.from_numpy(night.stages).long()
+        return NightBatch(torch.from_numpy(night.windows[:]), labels, night.groups)

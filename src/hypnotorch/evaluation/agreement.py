@@ -22,8 +22,14 @@ HEADLINE = {
 }
 
 
-def confusion_matrix(expert: Stages, predicted: Stages) -> NDArray[np.int64]:
-    both, size = (expert != UNSCORED) & (predicted != UNSCORED), len(STAGES)
+def likeliest(probabilities: NDArray[np.float32]) -> Stages:
+    """Return the stage of each row, and none for a row of NaN."""
+    stages = np.where(np.isnan(probabilities[:, 0]), UNSCORED, probabilities.argmax(1))
+    return stages.astype(np.int8)
+
+
+def confusion_matrix(expert: Stages, predicted: Stages, size: int = 5) -> NDArray[np.int64]:
+    both = (expert != UNSCORED) & (predicted != UNSCORED)
     cells = expert[both].astype(int) * size + predicted[both]
     return np.bincount(cells, minlength=size * size).reshape(size, size)
 

@@ -1,85 +1,118 @@
-"""The one way from a night's windows to stage probabilities."""
+"""The one way from a night's windows to stage probabilities, or to embeddings."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from hypnotorch.io.recordings.recording import Signal
-from hypnotorch.models import Network, USleep
+from hypnotorch.models import Network
+from hypnotorch.models.network import Reading
+
+Groups = Sequence[Sequence[int]]
 
 
 class NightWindows(Protocol):
-    """(epochs, channels, samples), in memory or read on demand."""
+    """(epochs, channels, samples): an array, a tensor, or read on demand."""
 
     def __len__(self) -> int: ...
 
-    def __getitem__(self, epochs: slice, /) -> Signal: ...
+    def __getitem__(self, epochs: slice, /) -> Any: ...
+
+
+class _Piece(NamedTuple):
+    read: slice
+    kept: slice  # the part that is not there for context alone
 
 
 def predict_night(
-    network: Network, windows: NightWindows, groups: Sequence[Sequence[int]], per_epoch: int = 1
+    network: Network, windows: NightWindows, groups: Groups, per_epoch: int = 1
 ) -> Tensor:
     """Return `(epochs * per_epoch, stages)` on the CPU, averaged over the channel `groups`.
 
-    Each epoch is predicted exactly once. The last piece of the night may be short.
+    An epoch that the network leaves out as blank gets NaN.
     """
-    size, overlap, batch = network.reading
-    n_epochs = len(windows)
-    pieces = [
-        (
-            max(start - overlap, 0),
-            start,
-            min(start + size, n_epochs),
-            min(start + size + overlap, n_epochs),
-        )
-        for start in range(0, n_epochs, size)
-    ]
-    forward: Callable[[Tensor], Tensor] = network
-    if per_epoch > 1 and isinstance(network, USleep):
-        forward = lambda x: network.segment(x, per_epoch)  # noqa: E731
-    results = []
-    with _evaluating(network) as device:
-        for _, alike in groupby(pieces, key=lambda piece: piece[3] - piece[0]):
-            waiting = list(alike)
-            for chunk in (waiting[i : i + batch] for i in range(0, len(waiting), batch)):
-                base = chunk[0][0]
-                block = windows[base : chunk[-1][3]]
-                x = np.stack([block[first - base : stop - base] for first, _, _, stop in chunk])
-                votes = [
-                    forward(_inputs(x, group, network.n_chans).to(device)).float().softmax(-1)
-                    for group in groups
-                ]
-                for own, (first, start, end, _) in zip(
-                    torch.stack(votes).mean(0).cpu(), chunk, strict=True
-                ):
-                    results.append(own[(start - first) * per_epoch : (end - first) * per_epoch])
-    return torch.cat(results)
+
+    def probabilities(x: Tensor) -> Tensor:
+        logits = network(x) if per_epoch == 1 else network.segment(x, per_epoch)
+        return logits.float().softmax(-1).reshape(*x.shape[:2], -1)
+
+    size = per_epoch * network.n_outputs
+    result = _read_night(network, probabilities, size, network.reading, windows, groups)
+    return result.reshape(-1, network.n_outputs)
 
 
-def _inputs(x: Signal, group: Sequence[int], n_chans: int) -> Tensor:
-    """Pick a group's channels. U-Sleep without its EOG gets a blank one, as in its training."""
-    picks = list(group[:n_chans])
-    chosen = torch.from_numpy(x if picks == list(range(x.shape[2])) else x[:, :, picks])
-    return (
-        functional.pad(chosen, (0, 0, 0, n_chans - len(picks))) if len(picks) < n_chans else chosen
+def embed_night(network: Network, windows: NightWindows, groups: Groups) -> Tensor:
+    """Return `(epochs, n_embedding)` on the CPU."""
+    reading = network.reading if network.embeds_in_context else Reading()
+    return _read_night(network, network.embed, network.n_embedding or 0, reading, windows, groups)
+
+
+def _read_night(
+    network: Network,
+    forward: Callable[[Tensor], Tensor],
+    size: int,
+    reading: Reading,
+    windows: NightWindows,
+    groups: Groups,
+) -> Tensor:
+    """Return for each epoch the mean of what `forward` gives in every piece and group."""
+    epochs = (
+        np.flatnonzero(_has_signal(windows)) if reading.skips_blanks else np.arange(len(windows))
     )
-
-
-def embed_night(network: Network, windows: NightWindows, wanted: Tensor) -> Tensor:
-    """Return the embeddings of the epochs where `wanted` is true, on the CPU."""
-    results = [torch.empty(0, network.n_embedding or 0)]
+    total, votes = torch.zeros(len(windows), size), torch.zeros(len(windows), 1)
     with _evaluating(network) as device:
-        for first in range(0, len(windows), 256):
-            x = torch.from_numpy(windows[first : first + 256])[wanted[first : first + 256]]
-            if len(x):
-                results.append(network.encode(x.to(device)).float().cpu())
-    return torch.cat(results)
+        for batch in _batches(_pieces(len(epochs), reading), reading.batch):
+            rows = np.stack([epochs[piece.read] for piece in batch])
+            block = torch.as_tensor(windows[rows[0, 0] : rows[-1, -1] + 1])
+            x = block[torch.from_numpy(rows - rows[0, 0])].to(device)
+            outputs = [forward(_inputs(x, group, network)).float() for group in groups]
+            read, kept = batch[0]
+            inner = slice(kept.start - read.start, kept.stop - read.start)
+            places = torch.from_numpy(rows[:, inner].ravel())
+            total.index_add_(0, places, torch.stack(outputs).mean(0)[:, inner].flatten(0, 1).cpu())
+            votes.index_add_(0, places, torch.ones(len(places), 1))
+    return total / votes
+
+
+def _has_signal(windows: NightWindows) -> Tensor:
+    blocks = (torch.as_tensor(windows[i : i + 256]) for i in range(0, len(windows), 256))
+    return torch.cat([block.flatten(1).any(1).cpu() for block in blocks])
+
+
+def _pieces(n_epochs: int, reading: Reading) -> Iterator[_Piece]:
+    """Without a step the last piece may be short. With one, it ends where the night does."""
+    starts = list(range(0, n_epochs, reading.epochs))
+    if reading.step and n_epochs > reading.epochs:
+        last = n_epochs - reading.epochs
+        starts = [*range(0, last, reading.step), last]
+    for start in starts:
+        stop = min(start + reading.epochs, n_epochs)
+        read = slice(max(start - reading.overlap, 0), min(stop + reading.overlap, n_epochs))
+        yield _Piece(read, slice(start, stop))
+
+
+def _batches(pieces: Iterator[_Piece], most: int) -> Iterator[list[_Piece]]:
+    def shape(piece: _Piece) -> tuple[int, ...]:
+        read, kept = piece
+        return kept.start - read.start, kept.stop - read.start, read.stop - read.start
+
+    for _, alike in groupby(pieces, key=shape):
+        waiting = list(alike)
+        yield from (waiting[first : first + most] for first in range(0, len(waiting), most))
+
+
+def _inputs(x: Tensor, group: Sequence[int], network: Network) -> Tensor:
+    """Pick a group's channels. U-Sleep without its EOG gets a blank one, as in its training."""
+    wanted = len(group) if network.any_channels else network.n_chans
+    picks = list(group[:wanted])
+    if picks != list(range(x.shape[2])):
+        x = x[:, :, picks]
+    return functional.pad(x, (0, 0, 0, wanted - len(picks))) if len(picks) < wanted else x
 
 
 @contextmanager

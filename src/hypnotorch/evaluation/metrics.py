@@ -1,6 +1,5 @@
 """Scores pooled over all epochs, whatever the batches and processes that they came in."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +11,8 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.functional.classification import multiclass_confusion_matrix
 
-from hypnotorch.evaluation.agreement import finite, summarise
-from hypnotorch.hypnogram import EPOCH_SECONDS, STAGES, UNSCORED, Stages
+from hypnotorch.evaluation.agreement import HEADLINE, finite, summarise
+from hypnotorch.hypnogram import EPOCH_SECONDS, STAGE_SETS, STAGES, UNSCORED, Stages
 
 
 class PooledScores(Metric):
@@ -56,21 +55,48 @@ class NightPrediction:
     origin: float
     expert: Stages
     probabilities: NDArray[np.float32]
+    cohort: str = ""
+
+    @property
+    def predicted(self) -> Stages:
+        return np.where(self.expert == UNSCORED, UNSCORED, self.probabilities.argmax(1)).astype(
+            np.int8
+        )
 
     @property
     def onsets(self) -> NDArray[np.float64]:
         return self.origin + EPOCH_SECONDS * np.arange(len(self.expert), dtype=float)
 
 
-def score_nights(nights: Sequence[NightPrediction]) -> dict[str, Any]:
+def score_nights(nights: Sequence[NightPrediction]) -> dict[str, Any] | None:
     """Return a split's entry in metrics.json."""
-    overall = PooledScores()
-    by_subject: dict[str, PooledScores] = defaultdict(PooledScores)
+    if not nights:
+        return None
+    subjects = {}
+    for subject in sorted({night.subject for night in nights}):
+        own = [night for night in nights if night.subject == subject]
+        subjects[subject] = _pooled(own) | {"cohort": own[0].cohort}
+        del subjects[subject]["per_stage"]
+    cohorts = {
+        cohort: _pooled([night for night in nights if night.cohort == cohort])
+        for cohort in sorted({night.cohort for night in nights})
+    }
+    return _pooled(nights) | {"per_subject": subjects, "per_cohort": cohorts}
+
+
+def mean_over_nights(nights: Sequence[NightPrediction]) -> dict[str, float | None]:
+    """Return each night's scores averaged by its length, as some papers give them."""
+    each = [_pooled([night]) for night in nights]
+    means = {}
+    for name in HEADLINE:
+        known = [scores for scores in each if scores[name] is not None]
+        total = sum(scores["n_epochs"] for scores in known)
+        means[name] = sum(s[name] * s["n_epochs"] for s in known) / total if total else None
+    return means
+
+
+def _pooled(nights: Sequence[NightPrediction]) -> dict[str, Any]:
+    metric = PooledScores(STAGE_SETS[nights[0].probabilities.shape[1]].names)
     for night in nights:
-        for metric in (overall, by_subject[night.subject]):
-            metric.update(
-                torch.from_numpy(night.probabilities), torch.from_numpy(night.expert).long()
-            )
-    subjects = {name: metric.compute() for name, metric in sorted(by_subject.items())}
-    brief = {n: {k: v for k, v in s.items() if k != "per_stage"} for n, s in subjects.items()}
-    return overall.compute() | {"per_subject": brief}
+        metric.update(torch.from_numpy(night.probabilities), torch.from_numpy(night.expert).long())
+    return dict(metric.compute())

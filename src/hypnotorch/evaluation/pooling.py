@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.evaluation.agreement import scores
 from hypnotorch.evaluation.runs import Run, flatten
-from hypnotorch.hypnogram import STAGES
+from hypnotorch.hypnogram import STAGE_SETS, StageSet
 
 METRICS = ("accuracy", "balanced_accuracy", "macro_f1", "kappa")
 BUDGET = "data.labels_per_class"
@@ -21,11 +21,15 @@ BUDGET = "data.labels_per_class"
 _RESAMPLES = 2000
 # Runs that differ only in these are one experiment.
 _INCIDENTAL = (
-    *("seed", "resume", "objective", "network", "published", "logger", "ssl.encoder"),
+    *("seed", "resume", "objective", "network", "published", "logger", "ssl.encoder", "init"),
+    "model.fine_tune",
     *("data.split.fold", "data.split.test", "data.split.val", "data.cache_dir"),
     *("data.num_workers", "data.prepare_jobs", "data.mirror", "trainer.accelerator"),
 )
-_HEADLINES = ("model.name", "ssl.name", "data.name")
+# Runs of format 1 had no choice in these, so they do not set such a run apart from a newer one.
+_NEWER = ("data.join_nights", "data.common_channels", "model.preprocessing.scale_emg")
+_HEADLINES = ("model.name", "ssl.name", "data.name", "fine_tuned")
+_BASELINES = {"random_encoder": "untrained encoder", "initial": "starting model"}
 
 Confusions = dict[str, NDArray[np.int64]]  # by subject
 
@@ -57,13 +61,34 @@ class Group:
         return any(run.metrics and run.metrics["simulated"] for run in self.runs)
 
     @property
+    def stage_set(self) -> StageSet:
+        return STAGE_SETS[self.runs[0].config["data"]["stages"]]
+
+    def by_cohort(self) -> dict[str, "Group"]:
+        """Return the same experiment on the subjects of each cohort alone."""
+        cohorts = {
+            subject: entry.get("cohort", "")
+            for run in self.runs
+            for subject, entry in (run.metrics or {})[self.entry]["per_subject"].items()
+        }
+        parts = {}
+        for cohort in sorted(set(cohorts.values())):
+            by_seed = {
+                seed: own
+                for seed, tested in self.by_seed.items()
+                if (own := {s: matrix for s, matrix in tested.items() if cohorts[s] == cohort})
+            }
+            parts[cohort] = replace(self, by_seed=by_seed)
+        return parts
+
+    @property
     def subjects(self) -> list[str]:
         return sorted({subject for tested in self.by_seed.values() for subject in tested})
 
     @property
     def confusions(self) -> NDArray[np.int64]:
         """(seeds, subjects, stages, stages), with zeros where a seed lacks a subject."""
-        blank = np.zeros((len(STAGES),) * 2, int)
+        blank = np.zeros((len(self.stage_set),) * 2, int)
         return np.array(
             [[s.get(name, blank) for name in self.subjects] for s in self.by_seed.values()]
         )
@@ -94,18 +119,18 @@ class Group:
         """The figure to put beside a published one."""
         if metric in METRICS:
             return float(self.pooled(metric).mean())
-        parts = [
-            metrics["pretext"]["test"] if metric.startswith("pretext_") else metrics["test"]
-            for metrics in (run.metrics or {} for run in self.runs)
-            if "pretext" in metrics or not metric.startswith("pretext_")
-        ]
-        key = metric.removeprefix("pretext_")
-        known = [(p[key], np.sum(p["confusion"])) for p in parts if p and p.get(key) is not None]
-        return (
-            float(np.average([k[0] for k in known], weights=[k[1] for k in known]))
-            if known
-            else np.nan
-        )
+        values, weights = [], []
+        for metrics in (run.metrics or {} for run in self.runs):
+            part, key = metrics["test"], metric
+            if metric.startswith("pretext_"):
+                part, key = metrics.get("pretext", {}).get("test"), metric.removeprefix("pretext_")
+            elif metric.endswith("_by_night"):
+                part = part | metrics.get("mean_over_nights", {})
+                key = metric.removesuffix("_by_night")
+            if part and part.get(key) is not None:
+                values.append(part[key])
+                weights.append(np.sum(part["confusion"]))
+        return float(np.average(values, weights=weights)) if values else np.nan
 
 
 @dataclass(frozen=True)
@@ -136,13 +161,15 @@ def _estimate(value: float, resampled: NDArray[np.float64], n_subjects: int) -> 
 
 def compare(runs: list[Run]) -> Comparison:
     problems, alike = [], defaultdict(list)
+    mixed = any("upgraded_from" in run.record for run in runs)
     for run in runs:
         if seen := (run.metrics or {}).get("seen_in_training"):
             problems.append(
                 f"{run.folder} tests on {listing(seen)}, whom its model was trained on."
             )
         if run.metrics and run.metrics["test"]:
-            alike[json.dumps(_settings(run), sort_keys=True)].append(run)
+            own = {k: v for k, v in _settings(run).items() if not (mixed and k in _NEWER)}
+            alike[json.dumps(own, sort_keys=True)].append(run)
         else:
             cause = "has no test scores" if run.metrics else "has not finished"
             problems.append(f"{run.folder} {cause}, and is left out.")
@@ -157,15 +184,17 @@ def compare(runs: list[Run]) -> Comparison:
         group = Group(_name(own, settings), own.get(BUDGET), members)
         problems += _pool(group)
         groups.append(group)
-        if all(run.metrics and run.metrics.get("random_encoder") for run in group.runs):
-            name = f"{group.series}, untrained encoder"
-            groups.append(Group(name, group.budget, group.runs, "random_encoder"))
-            _pool(groups[-1])
+        for entry, title in _BASELINES.items():
+            if all(((run.metrics or {}).get(entry) or {}).get("per_subject") for run in group.runs):
+                groups.append(Group(f"{group.series}, {title}", group.budget, group.runs, entry))
+                _pool(groups[-1])
     groups.sort(key=lambda group: (group.budget or np.inf, group.series))
     differences = [
         Difference(a, b)
         for a, b in combinations(groups, 2)
-        if (a.subjects, a.budget) == (b.subjects, b.budget) and a.rectangular and b.rectangular
+        if (a.subjects, a.budget, a.stage_set) == (b.subjects, b.budget, b.stage_set)
+        and a.rectangular
+        and b.rectangular
     ]
     problems += [
         f"{d.first.name} and {d.second.name} share their subjects but not their epochs "
@@ -181,6 +210,7 @@ def _settings(run: Run) -> dict[str, Any]:
     flat["validation"] = flat["data.split.val"] not in ([], 0)
     if encoder := run.record.get("encoder"):
         flat["encoder"] = encoder
+        flat["fine_tuned"] = bool(flat["init"])
         if flat["ssl.name"] == "linear_probe":  # The encoder decides, not the `model` group.
             flat = {key: value for key, value in flat.items() if not key.startswith("model.")}
             flat["model.name"] = encoder.partition("/")[0]
@@ -198,12 +228,14 @@ def _by_encoder(
     members, tried = defaultdict(list), defaultdict(set)
     for run in runs:
         assert run.metrics
-        encoder = run.config["ssl"].get("encoder") if "encoder" in settings else None
+        encoder = run.config["init"] or run.config["ssl"].get("encoder")
+        encoder = encoder if "encoder" in settings else None
         members[encoder].append(run)
         tried[run.config["seed"], *run.metrics["test"]["per_subject"]].add(encoder)
     if all(len(encoders) == 1 for encoders in tried.values()):
         return [(settings, runs)]
-    return [(settings | {"ssl.encoder": encoder}, own) for encoder, own in members.items()]
+    key = "init" if runs[0].config["init"] else "ssl.encoder"
+    return [(settings | {key: encoder}, own) for encoder, own in members.items()]
 
 
 def _name(own: dict[str, Any], everyone: list[dict[str, Any]]) -> str:
@@ -211,6 +243,8 @@ def _name(own: dict[str, Any], everyone: list[dict[str, Any]]) -> str:
     parts = [str(own["model.name"])]
     if own.get("ssl.name", "none") != "none":
         parts.append(own["ssl.name"])
+    if own.get("fine_tuned"):
+        parts.append("fine-tuned")
     if len({other["data.name"] for other in everyone}) > 1:
         parts.append(f"on {own['data.name']}")
     peers = [o for o in everyone if all(o.get(key) == own.get(key) for key in _HEADLINES)]

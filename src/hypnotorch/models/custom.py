@@ -1,5 +1,6 @@
 """A user's own `nn.Module`, given the API of our networks."""
 
+import copy
 import inspect
 import pkgutil
 from collections.abc import Mapping
@@ -26,6 +27,23 @@ def import_class(name: NetworkClass) -> type[nn.Module]:
     if not (isinstance(found, type) and issubclass(found, nn.Module)):
         raise HypnotorchError(f"{name} is not a subclass of torch.nn.Module.")
     return found
+
+
+def build_network(
+    target: Mapping[str, Any], sequence_length: int, **dimensions: Unpack[Dimensions]
+) -> Network:
+    """Build what a config's `model.net` names, be it one of ours or the user's own class."""
+    arguments = dict(target)
+    cls = import_class(arguments.pop("_target_", "(model.net._target_ is missing)"))
+    try:
+        if issubclass(cls, Network) and cls.__module__.startswith("hypnotorch."):
+            return cls(**dimensions, **arguments)
+        return CustomNetwork(cls, arguments, sequence_length, **dimensions)
+    except HypnotorchError:
+        raise
+    except (TypeError, ValueError, RuntimeError) as error:
+        cause = str(error).replace("Network.__init__()", "it").splitlines()[0].rstrip(".")
+        raise HypnotorchError(f"{cls.__name__} cannot be built from model.net: {cause}.") from error
 
 
 class CustomNetwork(Network):
@@ -68,16 +86,21 @@ class CustomNetwork(Network):
 
     def encoder_parameters(self) -> list[nn.Parameter]:
         """Find them by following the gradient, since the module's layout is unknown."""
-        parameters = [p for p in self.parameters() if p.requires_grad]
-        was_training = self.training
-        with torch.enable_grad():
-            blank = torch.zeros(2, self.n_chans, self.n_times).to(parameters[0])
-            total = self.eval().encode(blank).sum()
-            gradients = torch.autograd.grad(total, parameters, allow_unused=True)
-        self.train(was_training)
-        return [
-            p for p, gradient in zip(parameters, gradients, strict=True) if gradient is not None
-        ]
+        # A copy on the CPU: cuDNN refuses the gradient of an LSTM or GRU in evaluation mode,
+        # and in training mode the batch norms would learn from the blank input.
+        twin = copy.deepcopy(self).cpu().eval().requires_grad_(True)
+        with torch.inference_mode(False), torch.enable_grad():
+            blank = torch.zeros(2, self.n_chans, self.n_times).to(next(twin.parameters()))
+            total = twin.encode(blank).sum()
+            gradients = torch.autograd.grad(total, list(twin.parameters()), allow_unused=True)
+        reached = zip(self.parameters(), gradients, strict=True)
+        return [p for p, gradient in reached if p.requires_grad and gradient is not None]
+
+    def as_target(self) -> dict[str, Any]:
+        return {"_target_": self._arguments["class"], **self._arguments["options"]}
+
+    def untrained(self) -> Network:
+        return Network.from_config(self.get_config(), network=type(self.module))
 
     def reset_head(self, n_outputs: int) -> None:
         """Keep every weight whose shape does not depend on `n_outputs`."""

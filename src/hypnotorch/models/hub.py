@@ -44,7 +44,7 @@ def locate(source: str | os.PathLike[str], revision: str | None = None) -> Path:
     if not is_id or path.parent.exists() or path.name == "model":
         raise HypnotorchError(
             f"{source} is not a model folder. Give the model/ folder of a finished run, "
-            "or a Hugging Face Hub id like owner/name."
+            "a published model like robustsleepnet, or a Hugging Face Hub id like owner/name."
         )
     require_extra("huggingface_hub", "hub", f"{source} is not a folder, and loading from the Hub")
     from huggingface_hub import hf_hub_download

@@ -9,13 +9,14 @@ import safetensors.torch
 from torch import Tensor
 
 from hypnotorch import __version__
-from hypnotorch.errors import HypnotorchError, counted
+from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.files import atomic, read_versioned_json, write_json
-from hypnotorch.hypnogram import STAGES
+from hypnotorch.hypnogram import STAGE_SETS, STAGES
 from hypnotorch.io.recordings.channels import kind_of
+from hypnotorch.io.recordings.montage import Montage
 from hypnotorch.preprocessing import Preprocessing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 lacks some fields, whose defaults are what it meant.
 CONFIG, WEIGHTS = "config.json", "model.safetensors"
 
 
@@ -25,20 +26,35 @@ class Provenance:
 
     data: str
     recipe: str
-    task: str
-    simulated: bool
-    subjects: list[str]  # whose signal was trained on, pre-training included
-    val_subjects: list[str]  # who chose the best weights
-    fingerprints: list[str]  # of the training nights, to know them under other names
-    n_recordings: int
-    n_epochs: int
+    task: str = "supervised"
+    simulated: bool = False
+    # Whose signal was trained on, pre-training included, and who chose the best weights.
+    subjects: list[str] = field(default_factory=list)
+    val_subjects: list[str] = field(default_factory=list)
+    fingerprints: list[str] = field(default_factory=list)  # to know nights under other names
+    val_fingerprints: list[str] = field(default_factory=list)
+    n_recordings: int = 0
+    n_epochs: int = 0
+    datasets: list[str] = field(
+        default_factory=list
+    )  # public ones, of which any night may be in it
+    credit: str | None = None  # for published weights that it is, or started from
+
+    @property
+    def name(self) -> str:
+        """A published model's own, or else its recipe's."""
+        return self.data if self.credit and not self.n_recordings else self.recipe
 
     def summary(self) -> str:
+        published = f"{listing(self.datasets)}, as {self.credit}"
+        if not self.n_recordings and self.credit:
+            return published
         kind = "simulated recording" if self.simulated else "recording"
-        return (
+        own = (
             f"{counted(self.n_recordings, kind)} of {counted(len(self.subjects), 'subject')} "
             f"(data={self.data})"
         )
+        return f"{own}, and before that on {published}" if self.credit else own
 
 
 @dataclass(frozen=True)
@@ -51,10 +67,22 @@ class Pipeline:
     channel_pairs: bool = False  # the network reads one EEG and one EOG, and all such pairs vote
     stages: list[str] | None = field(default_factory=lambda: list(STAGES))  # None: an encoder only
     trained_on: Provenance | None = None
+    alternatives: list[list[str]] = field(default_factory=list)  # for each channel, in its place
 
     @classmethod
-    def for_channels(cls, channels: Sequence[str], preprocessing: Preprocessing) -> Self:
-        return cls(list(channels), [kind_of(name) for name in channels], preprocessing)
+    def for_channels(
+        cls, channels: Sequence[str], preprocessing: Preprocessing, n_stages: int = 5
+    ) -> Self:
+        stages = list(STAGE_SETS[n_stages].names) if n_stages in STAGE_SETS else None
+        return cls(list(channels), list(map(kind_of, channels)), preprocessing, stages=stages)
+
+    def montage(self, any_channels: bool) -> Montage:
+        others = self.alternatives or [[] for _ in self.channels]
+        return Montage(
+            slots=[[name, *rest] for name, rest in zip(self.channels, others, strict=True)],
+            kinds=self.channel_kinds,
+            mode="any" if any_channels else "pairs" if self.channel_pairs else "fixed",
+        )
 
 
 def save(
@@ -79,12 +107,13 @@ def load(folder: Path) -> tuple[dict[str, Any], Pipeline | None, dict[str, Tenso
         pipeline = None
         if "channels" in config:
             pipeline = Pipeline(
-                list(config["channels"]),
-                list(config["channel_kinds"]),
-                Preprocessing(**config["preprocessing"]),
-                bool(config["channel_pairs"]),
-                config["stages"],
-                Provenance(**config["trained_on"]) if config["trained_on"] else None,
+                channels=list(config["channels"]),
+                channel_kinds=list(config["channel_kinds"]),
+                preprocessing=Preprocessing(**config["preprocessing"]),
+                channel_pairs=bool(config["channel_pairs"]),
+                stages=config["stages"],
+                trained_on=Provenance(**config["trained_on"]) if config["trained_on"] else None,
+                alternatives=config.get("alternatives", []),
             )
         return config["network"], pipeline, safetensors.torch.load_file(folder / WEIGHTS)
     except (KeyError, TypeError, ValueError, safetensors.SafetensorError) as error:

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 
 from hypnotorch.evaluation.agreement import HEADLINE, finite, formatted
 from hypnotorch.evaluation.pooling import METRICS, Comparison, Estimate, Group
-from hypnotorch.files import write_csv, write_text
-from hypnotorch.hypnogram import STAGES
+from hypnotorch.files import write_records, write_text
 from hypnotorch.reports.figures import INK, STAGE_COLOURS, WIDTH, png
 from hypnotorch.reports.page import write_page
 
@@ -35,9 +34,27 @@ def tables(comparison: Comparison) -> list[Table]:
             ],
         ),
         Table(
-            "F1 by stage",
-            ["Experiment", *STAGES],
-            [[_label(g), *map(formatted, g.pooled("f1").mean(0))] for g in groups],
+            "By cohort",
+            ["Experiment", "Cohort", "Subjects", *titles],
+            [
+                [_label(g), cohort, str(len(part.subjects))]
+                + [_interval(part.estimate(metric)) for metric in METRICS]
+                for g in groups
+                for cohort, part in g.by_cohort().items()
+                if len(part.subjects) < len(g.subjects)
+            ],
+        ),
+        *(
+            Table(
+                "F1 by stage",
+                ["Experiment", *stage_set.names],
+                [
+                    [_label(g), *map(formatted, g.pooled("f1").mean(0))]
+                    for g in groups
+                    if g.stage_set == stage_set
+                ],
+            )
+            for stage_set in dict.fromkeys(g.stage_set for g in groups)
         ),
         Table(
             "Paired differences on the same subjects",
@@ -66,7 +83,7 @@ def write_comparison(comparison: Comparison, folder: Path) -> Path:
     """Write comparison.csv, .md and .html, and return the page's path."""
     shown = tables(comparison)
     rows = [_csv_row(group) for group in comparison.groups]
-    write_csv(folder / "comparison.csv", list(rows[0]), [list(row.values()) for row in rows])
+    write_records(folder / "comparison.csv", rows)
     warnings = "".join(f"- {_markdown(problem)}\n" for problem in comparison.problems)
     write_text(folder / "comparison.md", "\n".join([*map(_markdown_table, shown), warnings]))
     budgets = {group.budget for group in comparison.groups}
@@ -84,7 +101,12 @@ def write_comparison(comparison: Comparison, folder: Path) -> Path:
 
 
 def _label(group: Group) -> str:
-    return group.name + " (simulated)" * group.simulated + " (incomplete)" * group.incomplete
+    label = group.name
+    if group.simulated:
+        label += " (simulated)"
+    if group.incomplete:
+        label += " (incomplete)"
+    return label
 
 
 def _interval(estimate: Estimate) -> str:
@@ -108,9 +130,8 @@ def _csv_row(group: Group) -> dict[str, Any]:
         row[metric] = finite(estimate.value)
         row[f"{metric}_low"], row[f"{metric}_high"] = finite(estimate.low), finite(estimate.high)
         row[f"{metric}_sd_over_seeds"] = finite(by_seed.std(ddof=1)) if len(by_seed) > 1 else None
-    return row | {
-        f"f1_{s}": finite(f1) for s, f1 in zip(STAGES, group.pooled("f1").mean(0), strict=True)
-    }
+    f1 = zip(group.stage_set.names, group.pooled("f1").mean(0), strict=True)
+    return row | {f"f1_{stage}": finite(value) for stage, value in f1}
 
 
 def _markdown(text: str) -> str:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
-from hypnotorch.hypnogram import N1, N2, N3, STAGES, R, Stages, W
+from hypnotorch.hypnogram import STAGES, R, Stages, StageSet, W
 from hypnotorch.reports.page import to_png
 
 Arguments = ParamSpec("Arguments")
@@ -21,7 +21,6 @@ STAGE_COLOURS = ("#E69F00", "#56B4E9", "#0072B2", "#2B2B5E", "#D55E00")
 INK, MUTED = "#22262E", "#8A919E"
 WIDTH = 10.0
 
-_DEPTH_ORDER = (N3, N2, N1, R, W)
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -47,15 +46,25 @@ def png(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
     return rendered
 
 
-def draw_hypnogram(axes: Axes, edges: NDArray[np.float64], stages: Stages, label: str) -> None:
-    """Draw wake at the top and N3 at the bottom, with a break wherever there is no stage."""
-    heights = np.append(np.argsort(_DEPTH_ORDER), np.nan)[stages]
+def stage_colours(stage_set: StageSet) -> list[str]:
+    """Each stage has the colour of one that it holds: N2's where it can."""
+    colours = {stage_set.of_five[stage]: STAGE_COLOURS[stage] for stage in (0, 4, 3, 1, 2)}
+    return [colours[code] for code in range(len(stage_set))]
+
+
+def draw_hypnogram(
+    axes: Axes, edges: NDArray[np.float64], stages: Stages, stage_set: StageSet, label: str
+) -> None:
+    """Draw wake at the top and deep sleep at the bottom, with a break where there is no stage."""
+    upper = [W] if stage_set.rem is None else [stage_set.rem, W]
+    order = [code for code in reversed(range(len(stage_set))) if code not in upper] + upper
+    heights = np.append(np.argsort(order), np.nan)[stages]
     times = np.repeat(edges, 2)[1:-1]
     axes.plot(times, np.repeat(heights, 2), color=INK, linewidth=0.8)
-    rem = np.repeat(np.where(stages == R, heights, np.nan), 2)
+    rem = np.repeat(np.where(stages == stage_set.rem, heights, np.nan), 2)
     axes.plot(times, rem, color=STAGE_COLOURS[R], linewidth=3.5, solid_capstyle="butt")
-    axes.set_yticks(range(5), [STAGES[stage] for stage in _DEPTH_ORDER])
-    axes.set(ylim=(-0.5, 4.5), xlim=(edges[0], edges[-1]), ylabel=label)
+    axes.set_yticks(range(len(order)), [stage_set.name(code) for code in order])
+    axes.set(ylim=(-0.5, len(order) - 0.5), xlim=(edges[0], edges[-1]), ylabel=label)
 
 
 @png

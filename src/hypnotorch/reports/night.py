@@ -6,22 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
-from scipy import fft
 
-from hypnotorch.hypnogram import (
-    DAY_SECONDS,
-    EPOCH_SECONDS,
-    STAGES,
-    UNSCORED,
-    Stages,
-    Start,
-    stage_name,
-)
-from hypnotorch.io.recordings.recording import Signal
-from hypnotorch.reports.figures import STAGE_COLOURS, WIDTH, draw_hypnogram, png
+from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, UNSCORED, Stages, StageSet, Start
+from hypnotorch.reports.figures import WIDTH, draw_hypnogram, png, stage_colours
+from hypnotorch.reports.spectrogram import SEGMENTS
 
-_MAX_HZ = 30
-_SEGMENTS = 6  # of 5 s in an epoch, whose spectra are averaged
 _STRETCH_SECONDS = 300
 
 
@@ -29,18 +18,6 @@ def time_label(seconds: float, start: Start | None) -> str:
     """Return the clock time, or without one the time since the recording began."""
     minutes = round((seconds + start.seconds if start else seconds) // 60)
     return f"{minutes // 60 % 24 if start else minutes // 60:02}:{minutes % 60:02}"
-
-
-def spectrogram(windows: Signal) -> NDArray[np.float32]:
-    """Return (epochs, frequencies) in dB re 1 µV²/Hz, at 0.2 Hz steps; NaN without signal."""
-    segments = windows.reshape(len(windows), _SEGMENTS, -1)
-    size = segments.shape[-1]
-    taper = np.hanning(size).astype(np.float32)
-    spectra = fft.rfft((segments - segments.mean(-1, keepdims=True)) * taper)
-    seconds = EPOCH_SECONDS // _SEGMENTS
-    power = (np.abs(spectra[..., : _MAX_HZ * seconds + 1]) ** 2).mean(1)
-    power *= 2 * seconds / size / (taper**2).sum()
-    return 10 * np.log10(np.where(power > 0, power, np.nan))
 
 
 @png
@@ -52,19 +29,25 @@ def overview(
     spectra: NDArray[np.float32],
     channel: str,
     start: Start | None,
+    stage_set: StageSet,
+    in_bed: tuple[float, float],
 ) -> Figure:
     heights = [1.5] * (1 if expert is None else 2) + [1.2, 1.7]
     figure = Figure(figsize=(WIDTH, sum(heights) + 0.6))
     *upper, shares, power = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    draw_hypnogram(upper[0], edges, stages, "Model")
+    draw_hypnogram(upper[0], edges, stages, stage_set, "Model")
     if expert is not None:
         draw_hypnogram(
-            upper[1], np.linspace(edges[0], edges[-1], len(expert) + 1), expert, "Expert"
+            upper[1], np.linspace(edges[0], edges[-1], len(expert) + 1), expert, stage_set, "Expert"
         )
 
     stacked = np.repeat(np.nan_to_num(probabilities), 2, axis=0).T
     shares.stackplot(
-        np.repeat(edges, 2)[1:-1], stacked, colors=STAGE_COLOURS, labels=STAGES, linewidth=0
+        np.repeat(edges, 2)[1:-1],
+        stacked,
+        colors=stage_colours(stage_set),
+        labels=stage_set.names,
+        linewidth=0,
     )
     shares.set(ylim=(0, 1), ylabel="Probability", yticks=[0, 0.5, 1])
     shares.legend(
@@ -73,7 +56,7 @@ def overview(
 
     known = spectra[np.isfinite(spectra)]
     low, high = np.percentile(known, [3, 99]) if len(known) else (0, 1)
-    extent = (edges[0], edges[-1], -0.1, (spectra.shape[1] - 0.5) * _SEGMENTS / EPOCH_SECONDS)
+    extent = (edges[0], edges[-1], -0.1, (spectra.shape[1] - 0.5) * SEGMENTS / EPOCH_SECONDS)
     image = power.imshow(
         spectra.T, origin="lower", aspect="auto", extent=extent, vmin=low, vmax=high, cmap="magma"
     )
@@ -82,6 +65,10 @@ def overview(
         ylabel=f"{channel} (Hz)",
         xlabel="Clock time" if start else "Time into the recording (h:min)",
     )
+
+    for begin, end in ((edges[0], in_bed[0]), (in_bed[1], edges[-1])):
+        for axes in (*upper, shares, power) if end - begin > 1e-3 else ():
+            axes.axvspan(begin, end, color="#C9CDD4", alpha=0.6, linewidth=0, zorder=3)
 
     span, zero = edges[-1] - edges[0], start.seconds if start else 0
     steps = (60, 300, 900, 1800, 3600, 7200, 21_600, 43_200, DAY_SECONDS)
@@ -96,6 +83,7 @@ def least_certain(
     stages: Stages,
     probabilities: NDArray[np.float32],
     start: Start | None,
+    stage_set: StageSet,
 ) -> list[dict[str, Any]]:
     """Return up to five separate stretches of five minutes with the lowest mean confidence."""
     length = min(round(_STRETCH_SECONDS / (edges[1] - edges[0])), len(stages))
@@ -109,7 +97,7 @@ def least_certain(
             {
                 "when": "–".join(time_label(edges[i], start) for i in (first, first + length)),
                 "confidence": float(means[first]),
-                "stages": " or ".join(map(stage_name, likeliest)),
+                "stages": " or ".join(map(stage_set.name, likeliest)),
             }
         )
         means[max(first - length + 1, 0) : first + length] = np.inf

@@ -1,6 +1,6 @@
 """The figures of a training or evaluation run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,29 +9,29 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from hypnotorch.evaluation.metrics import NightPrediction
-from hypnotorch.hypnogram import EPOCH_SECONDS, STAGES, UNSCORED, Stages
-from hypnotorch.reports.figures import INK, MUTED, STAGE_COLOURS, WIDTH, draw_hypnogram, png
-
-_RHYTHMS = {
-    "delta": (0.5, 4),
-    "theta": (4, 8),
-    "alpha": (8, 12),
-    "sigma": (12, 16),
-    "beta": (16, 30),
-}
+from hypnotorch.hypnogram import EPOCH_SECONDS, Stages, StageSet
+from hypnotorch.reports.figures import (
+    INK,
+    MUTED,
+    STAGE_COLOURS,
+    WIDTH,
+    draw_hypnogram,
+    png,
+    stage_colours,
+)
 
 
 @png
-def curves(history: Sequence[Mapping[str, Any]]) -> Figure:
+def curves(history: Sequence[Mapping[str, Any]], shown: Mapping[str, Sequence[str]]) -> Figure:
+    """`shown` names the scores to plot for each phase."""
     phases = list(dict.fromkeys(row["phase"] for row in history))
     figure = Figure(figsize=(WIDTH, 2.6 * len(phases)))
     for phase, cells in zip(
         phases, figure.subfigures(len(phases), squeeze=False).flat, strict=True
     ):
         rows = [row for row in history if row["phase"] == phase]
-        others = ["accuracy"] if phase == "pretext" else ["macro_f1", "kappa"]
         panels = [
-            p for p in ["loss", *others] if any(f"val_{p}" in r or f"train_{p}" in r for r in rows)
+            p for p in shown[phase] if any(f"val_{p}" in r or f"train_{p}" in r for r in rows)
         ]
         for panel, axes in zip(
             panels, cells.subplots(1, len(panels), squeeze=False).flat, strict=True
@@ -53,36 +53,29 @@ def curves(history: Sequence[Mapping[str, Any]]) -> Figure:
 
 
 @png
-def hypnograms(nights: Sequence[NightPrediction]) -> Figure:
+def hypnograms(nights: Sequence[NightPrediction], stage_set: StageSet) -> Figure:
     figure = Figure(figsize=(WIDTH, 2.5 * len(nights)))
     for night, cell in zip(nights, figure.subfigures(len(nights), squeeze=False).flat, strict=True):
         edges = np.append(night.onsets, night.onsets[-1] + EPOCH_SECONDS) / 3600
-        predicted = np.where(night.expert == UNSCORED, UNSCORED, night.probabilities.argmax(1))
         upper, lower = cell.subplots(2, sharex=True)
-        draw_hypnogram(upper, edges, night.expert, "Reference")
-        draw_hypnogram(lower, edges, predicted.astype(np.int8), "Model")
+        draw_hypnogram(upper, edges, night.expert, stage_set, "Reference")
+        draw_hypnogram(lower, edges, night.predicted, stage_set, "Model")
         upper.set_title(night.recording)
         lower.set_xlabel("Hours into the recording")
     return figure
 
 
 @png
-def sinc_bands(low: NDArray[np.float32], high: NDArray[np.float32]) -> Figure:
+def on_axes(draw: Callable[[Any], None]) -> Figure:
     figure = Figure(figsize=(WIDTH, 3.6))
-    axes = figure.subplots()
-    for index, (name, (start, stop)) in enumerate(_RHYTHMS.items()):
-        axes.axvspan(start, stop, color=MUTED, alpha=0.22 if index % 2 else 0.1, linewidth=0)
-        axes.text((start + stop) / 2, 1.01, name, ha="center", transform=axes.get_xaxis_transform())
-    order = np.argsort(low)
-    axes.hlines(
-        np.arange(1, len(low) + 1), low[order], high[order], color=STAGE_COLOURS[2], linewidth=3
-    )
-    axes.set(xlabel="Frequency (Hz)", ylabel="Filter", xlim=(0, max(31, high.max() + 1)))
+    draw(figure.subplots())
     return figure
 
 
 @png
-def embeddings(by_encoder: Mapping[str, NDArray[np.float32]], stages: Stages) -> Figure:
+def embeddings(
+    by_encoder: Mapping[str, NDArray[np.float32]], stages: Stages, stage_set: StageSet
+) -> Figure:
     from sklearn.decomposition import PCA
     from sklearn.preprocessing import scale
 
@@ -92,10 +85,10 @@ def embeddings(by_encoder: Mapping[str, NDArray[np.float32]], stages: Stages) ->
     for (title, values), axes in zip(by_encoder.items(), panels, strict=True):
         pca = PCA(2, random_state=0)
         points = pca.fit_transform(scale(values[shown].astype(float)))
-        colours = np.take(STAGE_COLOURS, stages[shown])
+        colours = np.take(stage_colours(stage_set), stages[shown])
         axes.scatter(points[:, 0], points[:, 1], s=7, c=colours, alpha=0.7, linewidths=0)
         first, second = pca.explained_variance_ratio_
         axes.set(title=title, xlabel=f"PC 1 ({first:.0%})", ylabel=f"PC 2 ({second:.0%})")
-    keys = [axes.scatter([], [], s=25, color=colour) for colour in STAGE_COLOURS]
-    figure.legend(keys, STAGES, loc="outside right center")
+    keys = [axes.scatter([], [], s=25, color=colour) for colour in stage_colours(stage_set)]
+    figure.legend(keys, stage_set.names, loc="outside right center")
     return figure

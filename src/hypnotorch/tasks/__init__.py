@@ -1,1 +1,1 @@
-"""The LightningModules."""
+"""What a run can train, each task with its sampler, its loss, its scores and what it exports."""

@@ -1,80 +1,179 @@
-"""Relative positioning and temporal shuffling (Banville et al. 2020)."""
+"""The base of every pretext task: classify samples of windows that need no hypnogram."""
 
-from collections.abc import Iterable
-from typing import Any, Self
+import logging
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
-from pydantic import Field, model_validator
+from numpy.random import Generator
 from torch import Tensor, nn
-from torch.nn import functional
 
-from hypnotorch.hypnogram import EPOCH_SECONDS
-from hypnotorch.models import Network
-from hypnotorch.tasks.task import Batch, Recipe, Task
+from hypnotorch.data.datamodule import HeldOut
+from hypnotorch.data.prepared import PreparedData
+from hypnotorch.data.samplers import BatchSampler, Indices, Request, Samples, seed_of
+from hypnotorch.data.windows import Windows
+from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.evaluation.results import Results, Section
+from hypnotorch.models import Network, ProbedEncoder
+from hypnotorch.reports import figures
+from hypnotorch.tasks.losses import Loss
+from hypnotorch.tasks.recipes import PretextRecipe
+from hypnotorch.tasks.task import Batch, Task
 
-CLASSES = {2: ("far", "near"), 3: ("shuffled", "ordered")}
+log = logging.getLogger(__name__)
 
-
-class PretextRecipe(Recipe):
-    n_windows: int = Field(ge=2, le=3)  # pairs for relative positioning, triples for shuffling
-    tau_pos_seconds: float
-    tau_neg_seconds: float
-    samples_per_recording: int = Field(ge=2)
-    same_recording_negatives: bool = True
-    dropout: float = Field(0.5, ge=0, lt=1)
-
-    @model_validator(mode="after")
-    def _check_distances(self) -> Self:
-        least = EPOCH_SECONDS * (self.n_windows - 1)
-        if not least <= self.tau_pos_seconds <= self.tau_neg_seconds:
-            raise ValueError(
-                f"it needs {least} ≤ tau_pos_seconds ≤ tau_neg_seconds, and they are "
-                f"{self.tau_pos_seconds:g} and {self.tau_neg_seconds:g}"
-            )
-        return self
+_MOST_CLASSES_SHOWN = 6
 
 
 class Pretext(Task):
-    """One encoder reads every window, and a linear layer their absolute differences."""
+    """A subclass names its `classes`, builds its head, and writes `draw` and `forward`."""
 
-    def __init__(self, network: Network, recipe: PretextRecipe) -> None:
-        super().__init__(network, recipe, CLASSES[recipe.n_windows])
-        n_inputs = (recipe.n_windows - 1) * (network.n_embedding or 0)
-        self.head = nn.Sequential(nn.Dropout(recipe.dropout), nn.Linear(n_inputs, 1))
+    phase = "pretext"
+    curves = ("loss", "accuracy")
+    recipe_class: type[PretextRecipe] = PretextRecipe  # its keys under `ssl`
+    classes: Sequence[str]
+    requirement = "this task"  # completes "too short for ..."
 
-    def trained_parameters(self) -> list[nn.Parameter]:
-        return [*self.network.encoder_parameters(), *self.head.parameters()]
+    def __init__(
+        self, network: Network, recipe: PretextRecipe, data: PreparedData, seed: int
+    ) -> None:
+        super().__init__(network, recipe, data, self.classes)
+        self.loss = Loss(recipe.loss, None)
+        self.windows = self._windows("train", recipe.augmentations)
+        sampler = self._sampler("train", seed_of(seed, self.phase))
+        if sampler is None:
+            raise HypnotorchError(
+                f"Every training recording is too short for {self.requirement}. "
+                "Add longer ones, or lower that."
+            )
+        self.sampler = sampler
+        self._fixed: dict[str, list[Request]] = {}
 
+    @abstractmethod
+    def draw(self, nights: Sequence[Indices], rng: Generator) -> Samples:
+        """Return a pass's samples as `(samples, windows)` epochs, and their labels.
+
+        Each night is the rising numbers of its usable epochs. They count true time, so a gap
+        shows as a jump. The same nights must always give as many samples.
+        """
+
+    @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
-        """`(batch, windows, channels, samples)` gives one logit for each sample."""
-        embeddings = self.network.encode(x.flatten(0, 1)).unflatten(0, x.shape[:2])
-        return self.head(embeddings.diff(dim=1).abs().flatten(1))[:, 0].float()
+        """`(batch, windows, channels, samples)` gives logits, `(batch, ..., classes)`."""
 
-    def training_step(self, batch: Batch) -> dict[str, Tensor]:
-        x, labels = batch
-        logits = self(x)
-        loss = functional.binary_cross_entropy_with_logits(logits, labels.float())
-        return {
-            "loss": loss,
-            "data_loss": loss.detach(),
-            "count": labels.new_tensor(len(labels)),
-            "correct": ((logits > 0) == labels).sum(),
-        }
+    def suffices(self, night: Indices, alone: bool) -> bool:
+        """Whether a night can give samples. It is `alone` if its split has no other."""
+        return True
 
-    def validation_step(self, batch: Batch) -> None:
-        x, labels = batch
-        if not len(labels):
-            return self.skip_batch()
-        logits = self(x)
-        return self.scores.update(torch.stack([-logits, logits], dim=1).sigmoid(), labels)
+    def network_parameters(self) -> list[nn.Parameter]:
+        return self.network.encoder_parameters()
+
+    def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+        logits, labels = self(batch[0]).flatten(0, -2).float(), batch[1].flatten()
+        loss = self.loss(logits, labels)
+        self.track("loss", loss, len(labels))
+        self.track("accuracy", (logits.argmax(1) == labels).float().mean(), len(labels))
+        return loss
+
+    def held_out(self, part: str) -> HeldOut:
+        """The samples are the same for every pass and seed."""
+        if part not in self._fixed:
+            self._fixed[part] = list(self._sampler(part, seed_of(0, part)) or ())
+        nothing = Request(np.empty((0, 1), int), np.empty(0, int))
+        windows = self._windows(part) if self._fixed[part] else self.windows
+        return HeldOut(windows, self._fixed[part], nothing)
+
+    def score(self, batch: Batch) -> None:
+        self.scores.update(self.predict_step(batch).flatten(0, -2), batch[1].flatten())
+
+    def predict_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+        if not len(batch[0]):
+            return torch.empty(0, len(self.classes), device=self.device)
+        return self(batch[0]).float().softmax(-1)
+
+    def finish(self, results: Results, device: torch.device) -> Network:
+        self.to(device)
+        scores = {part: self._evaluate(part) for part in ("val", "test")}
+        results.add("pretext", "pretext task", scores)
+        if shown := scores["test"] or scores["val"]:
+            text = (
+                f"Accuracy {shown['accuracy']:.3f} and loss {shown['loss']:.3f} on "
+                f"{shown['n_samples']:,} fixed samples of held-out subjects. "
+                f"Chance is {1 / len(self.classes):.3f}."
+            )
+            section = Section("Pretext task", text)
+            if len(self.classes) <= _MOST_CLASSES_SHOWN:
+                picture = figures.confusion(shown["confusion"], self.classes, "True")
+                results.figures["pretext_confusion"] = picture
+                section = Section("Pretext task", text, "pretext_confusion", shown["per_class"])
+            results.sections.append(section)
+        return ProbedEncoder(self.network, len(self.data.stage_set))
 
     @torch.no_grad()
-    def evaluate(self, batches: Iterable[Batch]) -> dict[str, Any]:
+    def _evaluate(self, part: str) -> dict[str, Any] | None:
+        windows, requests, _ = self.held_out(part)
+        if not requests:
+            return None
         self.eval().scores.reset()
-        for x, labels in batches:
-            self.validation_step((x.to(self.device), labels.to(self.device)))
+        for request in requests:
+            x, labels = windows[request]
+            self.score((x.to(self.device), labels.to(self.device)))
         scores = dict(self.scores.compute())
         scores["n_samples"], per_class = scores.pop("n_epochs"), scores.pop("per_stage")
         for entry in per_class.values():
             entry["n_samples"] = entry.pop("n_epochs")
         return scores | {"per_class": per_class}
+
+    def _windows(self, part: str, augmentations: Sequence[Any] = ()) -> Windows:
+        nights = [night.windows for night in self.data.part(part)]
+        return Windows(nights, augmentations=augmentations)
+
+    def _sampler(self, part: str, seed: int) -> BatchSampler | None:
+        nights, short, offset = [], [], 0
+        members = self.data.part(part)
+        for night in members:
+            epochs = offset + np.flatnonzero(night.windows.usable)
+            offset += len(night.windows)
+            if self.suffices(epochs, len(members) == 1):
+                nights.append(epochs)
+            else:
+                short.append(night.name)
+        if short:
+            log.warning(
+                f"Skipped in the pretext task as too short for {self.requirement}: "
+                f"{listing(short)}."
+            )
+        if not nights or (len(nights) == 1 and not self.suffices(nights[0], True)):
+            return None
+        return _Drawn(
+            source=partial(self.draw, nights), batch_size=self.recipe.batch_size, seed=seed
+        )
+
+
+@dataclass(kw_only=True)
+class _Drawn(BatchSampler):
+    source: Callable[[Generator], Samples]
+
+    def draw(self, rng: Generator) -> Samples:
+        return self.source(rng)
+
+
+def strangers(nights: Sequence[Indices], own: int, size: Any, rng: Generator) -> Indices:
+    """Draw epochs from every night but one."""
+    return rng.choice(np.concatenate([n for index, n in enumerate(nights) if index != own]), size)
+
+
+def check_other_nights(same_recording: bool, data: PreparedData) -> None:
+    """Negatives from other recordings need some."""
+    for part in () if same_recording else ("train", "val", "test"):
+        if len(data.part(part)) != 1:
+            continue
+        if part == "train":
+            raise HypnotorchError(
+                "ssl.same_recording_negatives=false needs a second training recording."
+            )
+        log.info(f"The {part} split has one recording, so its negatives come from that one.")

@@ -1,69 +1,95 @@
 """Supervised sleep staging."""
 
-from collections.abc import Sequence
-from typing import Literal
+from typing import Any
 
+import numpy as np
 import torch
-from pydantic import Field
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import Tensor
 
-from hypnotorch.data.store import StoredNight
+from hypnotorch.data import augmentations, samplers
+from hypnotorch.data.datamodule import HeldOut
+from hypnotorch.data.prepared import PreparedData
+from hypnotorch.data.windows import NightBatch, WholeNights, Windows
 from hypnotorch.evaluation.inference import predict_night
-from hypnotorch.hypnogram import STAGES, UNSCORED
-from hypnotorch.models import Network, ProbedEncoder
-from hypnotorch.tasks.task import Batch, Recipe, Task
-
-
-class StagingRecipe(Recipe):
-    sampling: Literal["epochs", "oversampled", "sequences", "balanced_sequences"] = "epochs"
-    sequence_length: int = Field(1, ge=1)
-    class_weights: bool = False
-    augment: bool = False
-    sum_over_sequence: bool = False
-    first_layer_l2: float = Field(0, ge=0)
+from hypnotorch.hypnogram import UNSCORED
+from hypnotorch.models import Network
+from hypnotorch.tasks.losses import Loss
+from hypnotorch.tasks.recipes import StagingRecipe
+from hypnotorch.tasks.task import Batch, Task
 
 
 class Staging(Task):
     """Trains on sampled batches, and validates on whole nights, as they will be tested."""
 
-    weights: Tensor | None
+    stages = True
 
     def __init__(
         self,
         network: Network,
         recipe: StagingRecipe,
-        class_weights: Sequence[float] | None = None,
-        val_nights: Sequence[StoredNight] = (),
-        groups: Sequence[Sequence[int]] = (),
+        data: PreparedData,
+        seed: int,
+        phase: str = "train",
     ) -> None:
-        super().__init__(network, recipe, STAGES)
-        self.val_nights, self.groups = val_nights, groups
-        self.sum_over_sequence, self.l2 = recipe.sum_over_sequence, recipe.first_layer_l2
-        self.penalised = network.first_convolutions() if self.l2 else []
-        weights = None if class_weights is None else torch.tensor(class_weights)
-        self.register_buffer("weights", weights, persistent=False)
-
-    def trained_parameters(self) -> list[nn.Parameter]:
-        if isinstance(self.network, ProbedEncoder):
-            return [*self.network.encoder_parameters(), *self.network.head.parameters()]
-        return list(self.parameters())
-
-    def training_step(self, batch: Batch) -> dict[str, Tensor]:
-        x, labels = batch
-        logits = self.network(x).flatten(0, 1).float()
-        loss = functional.cross_entropy(
-            logits, labels.flatten(), self.weights, ignore_index=UNSCORED
+        super().__init__(network, recipe, data, data.stage_set.names)
+        self.phase = phase
+        nights, labels = data.part("train"), data.training_labels(seed)
+        self.windows = Windows(
+            [night.windows for night in nights],
+            groups=[night.groups for night in nights],
+            n_chans=None if network.any_channels else network.n_chans,
+            augmentations=[
+                *(augmentations.USLEEP if recipe.augment else ()),
+                *recipe.augmentations,
+            ],
+            skip_blanks=data.needs.skips_blanks,
         )
-        total = loss * labels.shape[1] if self.sum_over_sequence else loss
-        for weight in self.penalised:
-            total = total + self.l2 / 2 * weight.square().sum()
-        return {"loss": total, "data_loss": loss.detach(), "count": (labels != UNSCORED).sum()}
+        self.sampler = _sampler(
+            recipe,
+            network.context,
+            labels=labels[self.windows.indexed],
+            bounds=self.windows.bounds,
+            cohorts=np.unique([night.cohort or "" for night in nights], return_inverse=True)[1],
+            cohort_balance=recipe.cohort_balance,
+            batch_size=recipe.batch_size,
+            seed=samplers.seed_of(seed, phase),
+        )
+        weights = samplers.class_weights(labels, len(data.stage_set))
+        self.loss = Loss(recipe.loss, weights if recipe.class_weights else None)
+        self.penalised = network.first_convolutions() if recipe.first_layer_l2 else []
 
-    def validation_step(self, night: int) -> None:
-        if night < 0:
-            return self.skip_batch()
-        windows = self.val_nights[night]
-        probabilities = predict_night(self.network, windows, self.groups).to(self.device)
-        labels = torch.from_numpy(windows.stages).long().to(self.device)
-        return self.scores.update(probabilities, labels, self.weights)
+    def forward(self, x: Tensor) -> Tensor:
+        return self.network(x)
+
+    def training_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Tensor]:
+        x, labels = batch
+        loss = self.loss(self(x).flatten(0, 1).float(), labels.flatten())
+        self.track("loss", loss, (labels != UNSCORED).sum())
+        total = loss * labels.shape[1] if self.recipe.sum_over_sequence else loss
+        for weight in self.penalised:
+            total = total + self.recipe.first_layer_l2 / 2 * weight.square().sum()
+        return {"loss": total, "data_loss": loss.detach()}
+
+    def held_out(self, part: str) -> HeldOut:
+        nights = self.data.part(part)
+        return HeldOut(WholeNights(nights), range(len(nights)), None)
+
+    def score(self, batch: NightBatch) -> None:
+        self.scores.update(
+            self.predict_step(batch).to(self.device), batch.labels, self.loss.weights
+        )
+
+    def predict_step(self, batch: NightBatch, batch_idx: int = 0) -> Tensor:
+        """Return a night's probabilities, `(epochs, stages)`."""
+        if not len(batch.x):
+            return torch.empty(0, self.network.n_outputs)
+        return predict_night(self.network, batch.x, batch.groups)
+
+
+def _sampler(recipe: StagingRecipe, context: int, **shared: Any) -> samplers.BatchSampler:
+    if recipe.sampling == "sequences":
+        return samplers.SequenceSampler(length=recipe.sequence_length, **shared)
+    if recipe.sampling == "balanced_sequences":
+        return samplers.BalancedSequenceSampler(length=recipe.sequence_length, **shared)
+    oversample = recipe.sampling == "oversampled"
+    return samplers.EpochSampler(context=context, oversample=oversample, **shared)

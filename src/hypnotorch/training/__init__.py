@@ -1,1 +1,1 @@
-"""A config in, phases run, artefacts out."""
+"""Phases run on devices: the loop, checkpoints and ranks. Nothing here knows Hydra."""

@@ -1,17 +1,23 @@
 """Checkpoints: written whole or not at all, and read without unpickling code."""
 
 import io
+import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import atomic, check_version
 
-FORMAT_VERSION = 1
-BEST, LAST = "checkpoints/best.ckpt", "checkpoints/last.ckpt"
+FORMAT_VERSION = 2  # In version 1, best.ckpt also had Lightning's counters, and no `final`.
+
+_SHARE = 0.05  # of the time, at most, goes on writing
+_BRIEF_SECONDS = 0.25  # A write as short as this is never put off.
 
 
 def save_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
@@ -33,13 +39,63 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
     return dict(checkpoint)
 
 
-class AtomicCheckpoints(TorchCheckpointIO):
-    """Lightning writes to the temporary folder first, and a move from there can be cut off."""
+class Checkpoints(TorchCheckpointIO):
+    """Writes for Lightning, whose own way is a move from the temporary folder that can be cut off.
+
+    Where writing is slow, the run's two checkpoints wait in memory until enough time has passed.
+    `flush` must follow, however training ends.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self.folder, self.enabled = folder, True
+        self.best, self.last = folder / "checkpoints/best.ckpt", folder / "checkpoints/last.ckpt"
+        self._waiting: dict[Path, dict[str, Any]] = {}
+        self._due = 0.0
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        save_checkpoint(checkpoint, Path(path))
+        path = Path(path)
+        if path not in (self.best, self.last):  # a callback's
+            save_checkpoint(checkpoint, path)
+        elif self.enabled:
+            _check_callbacks(checkpoint)
+            self._waiting[path] = apply_to_collection(checkpoint, Tensor, _snapshot)
+            if path == self.last and time.monotonic() >= self._due:
+                self.flush()
+
+    def flush(self) -> None:
+        began = time.monotonic()
+        for path in (self.best, self.last):
+            if path in self._waiting:
+                save_checkpoint(self._waiting[path], path)
+                del self._waiting[path]
+        seconds = time.monotonic() - began
+        self._due = began + seconds / _SHARE if seconds > _BRIEF_SECONDS else 0.0
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return load_checkpoint(Path(path))
+
+
+def _check_callbacks(checkpoint: dict[str, Any]) -> None:
+    """Say now, and not at a resume, that a state could only be loaded by unpickling code."""
+    for name, state in checkpoint.get("callbacks", {}).items():
+        plain = apply_to_collection(state, np.generic, np.generic.item)
+        checkpoint["callbacks"][name] = plain = apply_to_collection(plain, Path, str)
+        if odd := _odd_type(plain):
+            raise HypnotorchError(
+                f"The state_dict of the callback {name} holds a {odd}, which a checkpoint cannot. "
+                "Return tensors, numbers and text, in lists and dictionaries."
+            )
+
+
+def _odd_type(value: Any) -> str | None:
+    if isinstance(value, dict | list | tuple | set):
+        items = value.values() if isinstance(value, dict) else value
+        return next(filter(None, map(_odd_type, items)), None)
+    return None if isinstance(value, Tensor | int | float | str | None) else type(value).__name__
+
+
+def _snapshot(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", copy=True)

@@ -1,129 +1,84 @@
-"""Which devices a run uses, at what precision, and the Trainer for them."""
+"""Which devices a run uses, and at what precision."""
 
 import logging
-import os
 import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
 import torch
-from lightning import Trainer
-from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch.plugins.environments import (
-    LightningEnvironment,
-    SLURMEnvironment,
-    TorchElasticEnvironment,
-)
 
 from hypnotorch.errors import HypnotorchError, counted
+from hypnotorch.training.launchers import local_rank
 
-_OURS: dict[str, Any] = {
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "num_sanity_val_steps": 0,
-    "use_distributed_sampler": False,  # Our samplers know their rank.
-}
+log = logging.getLogger(__name__)
+
+KEYS = ("accelerator", "devices", "num_nodes", "precision")
 
 
 @dataclass(frozen=True)
 class Devices:
-    arguments: dict[str, Any]  # for the Trainer, with nothing left on "auto"
-    per_node: int
+    accelerator: str
+    devices: int | list[int]  # on each node
+    num_nodes: int = 1
+    precision: Any = "32-true"
 
     @classmethod
-    def resolve(cls, config: dict[str, Any]) -> Self:
-        quieten_lightning()
-        arguments = {key: value for key, value in config.items() if value is not None}
-        accelerator, available = _find_accelerator(arguments.get("accelerator", "auto"))
-        wanted = arguments.get("devices", 1)
+    def resolve(cls, config: dict[str, Any], long_convolutions: bool = False) -> Self:
+        """Leave nothing on "auto". `long_convolutions` is what the network says of itself."""
+        given = {key: config[key] for key in KEYS if config.get(key) is not None}
+        wanted = given.get("devices", 1)
+        accelerator, available = _find(given.get("accelerator", "auto"), wanted, long_convolutions)
         if wanted in ("auto", -1):
             wanted = available if accelerator == "cuda" else 1
-        indices = (
-            wanted if isinstance(wanted, list) else range(wanted) if isinstance(wanted, int) else []
-        )
+        elif accelerator == "cpu" and isinstance(wanted, list) and given["accelerator"] == "auto":
+            wanted = 1  # The list named GPUs.
+        indices = range(wanted) if isinstance(wanted, int) else wanted
         if not indices or not all(isinstance(i, int) and 0 <= i < available for i in indices):
             raise HypnotorchError(
                 f"trainer.devices={wanted} is not possible: this machine has "
                 f"{counted(available, f'{accelerator.upper()} device')}. Give a count, or a list."
             )
-        if arguments.get("precision", "auto") == "auto":
-            arguments["precision"] = _best_precision(accelerator)
-        elif str(arguments["precision"]) in ("64", "64-true", "16-true", "bf16-true"):
-            raise HypnotorchError(
-                f"trainer.precision={arguments['precision']} would change the type of the weights. "
-                "Use 32-true, bf16-mixed or 16-mixed."
-            )
-        devices = cls(arguments | {"accelerator": accelerator, "devices": wanted}, len(indices))
-        try:
-            devices.trainer()
-        except (TypeError, ValueError, MisconfigurationException) as error:
-            raise HypnotorchError(f"The trainer settings are not possible: {error}") from error
-        return devices
+        precision = given.get("precision", "auto")
+        if precision == "auto":
+            precision = _best_precision(accelerator)
+        return cls(accelerator, wanted, given.get("num_nodes", 1), precision)
+
+    @property
+    def per_node(self) -> int:
+        return self.devices if isinstance(self.devices, int) else len(self.devices)
 
     @property
     def world_size(self) -> int:
-        return self.per_node * int(self.arguments.get("num_nodes", 1))
-
-    @property
-    def launched_externally(self) -> bool:
-        """Whether srun, torchrun or our first rank has started this process as one of several."""
-        return self.world_size > 1 and ("LOCAL_RANK" in os.environ or _under_srun())
-
-    @property
-    def rank(self) -> int:
-        if self.world_size == 1:
-            return 0
-        if _under_srun() or TorchElasticEnvironment.detect():
-            return int(self._environment().global_rank())
-        cluster = LightningEnvironment()
-        return cluster.node_rank() * self.per_node + cluster.local_rank()
+        return self.per_node * self.num_nodes
 
     @property
     def first(self) -> torch.device:
         """Where the work that follows training runs."""
-        accelerator, devices = self.arguments["accelerator"], self.arguments["devices"]
-        index = devices[0] if isinstance(devices, list) else 0
-        return torch.device("cuda", index) if accelerator == "cuda" else torch.device(accelerator)
+        if self.accelerator != "cuda":
+            return torch.device(self.accelerator)
+        return torch.device("cuda", self.devices[0] if isinstance(self.devices, list) else 0)
 
     def describe(self) -> str:
-        name = self.arguments["accelerator"].upper()
         count = f"{self.world_size} × " if self.world_size > 1 else ""
-        return f"{count}{name}, {self.arguments['precision']}"
-
-    def trainer(self, *plugins: Any, **arguments: Any) -> Trainer:
-        strategy: dict[str, Any] = {"strategy": "ddp" if self.world_size > 1 else "auto"}
-        plugged: dict[str, Any] = {"plugins": [self._environment(), *plugins]}
-        return Trainer(**_OURS | strategy | self.arguments | plugged | arguments)
-
-    def _environment(self) -> Any:
-        # Left to itself, Lightning takes any SLURM job for one whose ranks srun has started.
-        if self.world_size > 1 and TorchElasticEnvironment.detect():
-            return TorchElasticEnvironment()
-        if self.world_size > 1 and _under_srun():
-            return SLURMEnvironment(auto_requeue=False)
-        return LightningEnvironment()
+        return f"{count}{self.accelerator.upper()}, {self.precision}"
 
 
-def _under_srun() -> bool:
-    several = int(os.environ.get("SLURM_NTASKS", 1)) > 1 and "SLURM_STEP_ID" in os.environ
-    return several and SLURMEnvironment.detect() and "LOCAL_RANK" not in os.environ
-
-
-def _find_accelerator(name: str) -> tuple[str, int]:
-    counts = {
-        "cuda": torch.cuda.device_count() if torch.cuda.is_available() else 0,
-        "mps": int(torch.backends.mps.is_available()),
-        "cpu": 1024,
-    }
-    choices = {"auto": list(counts), "gpu": ["cuda", "mps"]}.get(name, [name])
-    if not set(choices) <= counts.keys():
-        raise HypnotorchError(f"trainer.accelerator={name} is unknown. Use cpu, cuda, mps or auto.")
-    for choice in choices:
-        if counts[choice]:
-            return choice, counts[choice]
+def _find(name: str, wanted: Any, long_convolutions: bool) -> tuple[str, int]:
+    """Return the first accelerator that works among those that `name` allows, and its count."""
+    for choice in {"auto": ["cuda", "mps", "cpu"], "gpu": ["cuda", "mps"]}.get(name, [name]):
+        if choice == "cpu":
+            return choice, 1024
+        if choice == "cuda" and torch.cuda.is_available():
+            count, fault = torch.cuda.device_count(), _cuda_fault(wanted)
+        elif choice == "mps" and torch.backends.mps.is_available():
+            count, fault = 1, _mps_fault(long_convolutions)
+        else:
+            continue
+        if fault is None:
+            return choice, count
+        if name != "auto":
+            raise HypnotorchError(f"{fault} Or use trainer=cpu.")
+        log.warning(f"{fault} This run uses the CPU.")
     device = "Apple GPU (MPS)" if name == "mps" else "CUDA GPU"
     raise HypnotorchError(
         f"No {device} is available to PyTorch {torch.__version__}. Use trainer=cpu, "
@@ -131,15 +86,33 @@ def _find_accelerator(name: str) -> tuple[str, int]:
     )
 
 
+def _cuda_fault(wanted: Any) -> str | None:
+    """Lightning has `is_available` ask the driver alone, which says nothing of this PyTorch."""
+    count = torch.cuda.device_count()
+    own = wanted if isinstance(wanted, list) and wanted else range(max(count, 1))
+    index = own[local_rank() % len(own)]  # Each rank tries its own card, and loads no other.
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            torch.ones(1, device=f"cuda:{index if index in range(count) else 0}").add(1).item()
+    except (RuntimeError, AssertionError) as error:
+        cause = (str(error).strip().splitlines() or ["no cause given"])[0][:200].rstrip(".")
+        if "out of memory" in cause or "busy" in cause:
+            return f"The GPU is in use ({cause}). Choose another with 'trainer.devices=[1]'."
+        return (
+            f"PyTorch {torch.__version__} cannot run on this GPU ({cause}). Update the NVIDIA "
+            "driver, or install a PyTorch built for an older CUDA, as the README says."
+        )
+    return None
+
+
+def _mps_fault(long_convolutions: bool) -> str | None:
+    if long_convolutions and not torch.backends.mps.is_macos_or_newer(15, 1):
+        return "This network's input is too long for Apple's GPU before macOS 15.1. Update macOS."
+    return None
+
+
 def _best_precision(accelerator: str) -> str:
     if accelerator != "cuda":
         return "32-true"
     # Older cards only emulate bfloat16, slowly.
     return "bf16-mixed" if torch.cuda.is_bf16_supported(including_emulation=False) else "16-mixed"
-
-
-def quieten_lightning() -> None:
-    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    warnings.filterwarnings("ignore", category=PossibleUserWarning)
-    warnings.filterwarnings("ignore", module=r"lightning\.")

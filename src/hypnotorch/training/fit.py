@@ -1,120 +1,153 @@
-"""Running phases in order, from the start or from a checkpoint."""
+"""Training tasks in order, from the start or from a checkpoint."""
 
 import logging
 import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import torch
+from lightning import Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from hypnotorch.data.datamodule import SleepDataModule
-from hypnotorch.files import write_csv
+from hypnotorch.errors import HypnotorchError
 from hypnotorch.tasks.task import Task
-from hypnotorch.training.checkpoints import LAST, AtomicCheckpoints, load_checkpoint
+from hypnotorch.training import ranks
+from hypnotorch.training.checkpoints import Checkpoints, load_checkpoint, save_checkpoint
 from hypnotorch.training.devices import Devices
-from hypnotorch.training.phases import Phase
-from hypnotorch.training.progress import PassProgress, log_pass
-from hypnotorch.training.supervisor import Row, Supervisor
+from hypnotorch.training.progress import History, PassProgress
+from hypnotorch.training.supervisor import Row, Saver, Supervisor
+from hypnotorch.training.tracker import Tracker
+from hypnotorch.training.trainer import keep_outputs_in, make_trainer
 
 log = logging.getLogger(__name__)
 
+_POINTS_A_PASS = 10  # of `train/loss`, at least
 
-def fit_phases(
-    phases: Sequence[Phase],
-    data: SleepDataModule,
-    devices: Devices,
-    folder: Path,
-    resuming: bool,
-    track: Callable[[Row, int], None],
-) -> list[Row]:
-    """Leave the network with the best weights of the last phase, and return the history."""
-    checkpoint: dict[str, Any] | None = None
-    if resuming and phases and (folder / LAST).exists():
-        checkpoint = load_checkpoint(folder / LAST)
-        # That checkpoint holds all that the phases before it have learnt.
-        phases = phases[[phase.name for phase in phases].index(checkpoint["phase"]) :]
-    history: list[Row] = checkpoint["history"] if checkpoint else []
 
-    for phase in phases:
+@dataclass
+class Training:
+    """Runs on every rank. Only the first one writes."""
 
-        def on_pass(row: Row, limit: int = phase.task.recipe.max_epochs) -> None:
-            if devices.rank == 0:
-                log_pass(row, limit)
-                write_history(folder, history)
-                track(row, len(history))
+    devices: Devices
+    rank: int
+    folder: Path
+    arguments: Callable[[], dict[str, Any]]  # the user's for a Trainer, made anew for each phase
+    tracker: Tracker
+    history: list[Row] = field(default_factory=list)
 
-        supervisor = Supervisor(phase.task, phase.name, phase.seed, folder, history, on_pass)
-        if checkpoint:
-            supervisor.load_state_dict(checkpoint["callbacks"][supervisor.state_key])
-            phase.task.load_state_dict(checkpoint["state_dict"])
-            log.info(f"Resuming after pass {supervisor.state.passes} of '{phase.name}'.")
+    def fit(self, tasks: Sequence[Task], resuming: bool) -> list[Row]:
+        """Leave the network with the best weights of the last task, and return the history."""
+        self.checkpoints, self.table = Checkpoints(self.folder), History(self.folder)
+        saved = None
+        if resuming and tasks and self.checkpoints.last.exists():
+            saved = load_checkpoint(self.checkpoints.last)
+            self.history = saved["history"]
+        self.tracker.steps_before = 0
+        for task in tasks:
+            # A checkpoint holds all that the phases before its own have learnt.
+            if saved is None or saved["phase"] == task.phase:
+                self._run(task, saved)
+                saved = None
+            passes = sum(row["phase"] == task.phase for row in self.history)
+            self.tracker.steps_before += passes * self._steps_a_pass(task)
+        if self.rank == 0 and self.history:
+            self.table.write(self.history, last=True)
+        return self.history
+
+    def _run(self, task: Task, saved: dict[str, Any] | None) -> None:
+        supervisor = Supervisor(task, self.history, self.checkpoints)
+        if saved:
+            supervisor.load_state_dict(saved["callbacks"][supervisor.state_key])
+            task.load_state_dict(saved["state_dict"])
+            log.info(f"Resuming after pass {supervisor.state.passes} of '{task.phase}'.")
         if not supervisor.finished:
-            _fit(phase, supervisor, data, devices, folder / LAST if checkpoint else None)
-        if supervisor.state.stopped:
-            log.info(
-                f"Stopped early: no better validation score in {supervisor.state.waited} passes."
-            )
-        if supervisor.state.best_weights:
-            phase.task.load_state_dict(supervisor.state.best_weights)
-        checkpoint = None
-    return history
+            self._train(supervisor, resuming=bool(saved))
+        elif final := self._final_weights(supervisor):
+            task.load_state_dict(final)
+            return
+        else:
+            task.settle()
+        state = supervisor.state
+        if state.stopped and state.passes < task.recipe.max_epochs:
+            log.info(f"Stopped early, {state.waited} validations after the best.")
+        if state.best_weights:
+            task.load_state_dict(state.best_weights)
+            if not any(row["best"] for row in self.history if row["phase"] == task.phase):
+                log.info("No pass beat the starting weights on validation, so those are kept.")
+        if self.rank == 0 and self.checkpoints.enabled:
+            final = {"state_dict": task.state_dict(), "final": [task.phase, state.passes]}
+            save_checkpoint(final, self.checkpoints.best)
 
+    def _final_weights(self, supervisor: Supervisor) -> dict[str, Any] | None:
+        """Return what a phase ended with, if it did."""
+        best = load_checkpoint(self.checkpoints.best) if self.checkpoints.best.exists() else {}
+        ended = best.get("final") == [supervisor.task.phase, supervisor.state.passes]
+        return best["state_dict"] if ended else None
 
-def write_history(folder: Path, history: Sequence[Row]) -> None:
-    columns = list(dict.fromkeys(key for row in history for key in row))
-    write_csv(
-        folder / "history.csv", columns, ([row.get(key) for key in columns] for row in history)
-    )
-
-
-def _fit(
-    phase: Phase,
-    supervisor: Supervisor,
-    data: SleepDataModule,
-    devices: Devices,
-    checkpoint: Path | None,
-) -> None:
-    task, progress = phase.task, PassProgress(phase.name)
-    validates = {} if phase.val_items else {"limit_val_batches": 0}
-    trainer = devices.trainer(
-        AtomicCheckpoints(),
-        callbacks=[progress, supervisor],
-        max_epochs=task.recipe.max_epochs,
-        gradient_clip_val=task.recipe.gradient_clip or None,
-        default_root_dir=supervisor.folder,
-        **validates,
-    )
-    # Workers begin to load before Lightning tells the sampler which pass it is.
-    phase.sampler.set_epoch(supervisor.state.passes)
-    pin = devices.first.type == "cuda"
-    train = data.loader(phase.windows, phase.sampler, pin)
-    val = data.loader(phase.val_dataset, phase.val_items, pin) if phase.val_items else None
-    with _only_trained_parameters(task), interruptible(), progress.bar:
+    def _train(self, supervisor: Supervisor, resuming: bool) -> None:
+        task = supervisor.task
+        validates = len(task.held_out("val").keys) > 0
+        arguments = self.arguments()
+        progress = PassProgress(task.phase, shown="enable_progress_bar" not in arguments)
+        trainer = self._trainer(supervisor, progress, arguments, validates)
+        data = SleepDataModule(task.data, task)
+        ranks.join(trainer)
         try:
-            trainer.fit(task.train(), train, val, ckpt_path=checkpoint, weights_only=True)
-        except torch.OutOfMemoryError as error:
-            raise MemoryError from error
+            with _interruptible(), _explained(), progress.bar:
+                if task.competes and validates and not resuming:
+                    trainer.validate(task, datamodule=data, verbose=False)
+                start = self.checkpoints.last if resuming else None
+                trainer.fit(task, datamodule=data, ckpt_path=start, weights_only=True)
+        finally:
+            self.checkpoints.flush()
+
+    def _trainer(
+        self, supervisor: Supervisor, progress: PassProgress, given: dict[str, Any], validates: bool
+    ) -> Trainer:
+        task = supervisor.task
+
+        def on_pass(row: Row) -> None:
+            if self.rank == 0:
+                progress.log_pass(row, task.recipe.max_epochs)
+                self.table.write(self.history)
+                self.tracker.log_pass(row, len(self.history))
+
+        every = min(max(self._steps_a_pass(task) // _POINTS_A_PASS, 1), 50)
+        arguments = {"log_every_n_steps": every} | given
+        arguments["max_epochs"] = task.recipe.max_epochs
+        arguments["gradient_clip_val"] = task.recipe.gradient_clip or None
+        if not validates:
+            arguments["limit_val_batches"] = 0
+        saver = Saver(supervisor, on_pass)
+        trainer = make_trainer(
+            self.devices, arguments, self.checkpoints, [progress, supervisor], saver, self.tracker
+        )
+        keep_outputs_in(trainer, self.folder, task.phase)
+        return trainer
+
+    def _steps_a_pass(self, task: Task) -> int:
+        return -(-len(task.sampler) // self.devices.world_size)
 
 
 @contextmanager
-def _only_trained_parameters(task: Task) -> Iterator[None]:
-    """Freeze what the loss does not reach, whose gradients DDP would wait for."""
-    trained = set(task.trained_parameters())
-    idle = [p for p in task.parameters() if p.requires_grad and p not in trained]
-    for parameter in idle:
-        parameter.requires_grad_(False)
+def _explained() -> Iterator[None]:
+    """Lightning finds some faults of a config only once it runs, such as a monitor's name."""
     try:
         yield
-    finally:
-        for parameter in idle:
-            parameter.requires_grad_(True)
+    except (MisconfigurationException, RuntimeError, ValueError) as error:
+        ours = ("Early stopping conditioned", "`val_check_interval`")
+        if isinstance(error, MisconfigurationException) or str(error).strip().startswith(ours):
+            cause = " ".join(str(error).split())
+            raise HypnotorchError(f"A callback or trainer key cannot work: {cause}") from error
+        raise
 
 
 @contextmanager
-def interruptible() -> Iterator[None]:
+def _interruptible() -> Iterator[None]:
     """Undo what Lightning does on Ctrl-C: it exits, and leaves the signal ignored."""
     handler = signal.getsignal(signal.SIGINT)
     try:

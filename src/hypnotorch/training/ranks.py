@@ -1,34 +1,41 @@
-"""Starting the other processes of a distributed run.
+"""Starting, joining and ending the processes of a distributed run.
 
 Lightning would start them by repeating the command line, which under `-m` is the whole sweep.
 Here each is handed its one job on standard input, and ends when that pipe closes.
 """
 
-import json
+import itertools
 import logging
 import os
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
 
 import torch
+from lightning import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch import distributed
 
+from hypnotorch.training import launchers
 from hypnotorch.training.devices import Devices
-from hypnotorch.training.job import Job
 
 log = logging.getLogger(__name__)
 
 _GRACE_SECONDS = 30
+_LEAVING_SECONDS = 5
+_meetings = itertools.count()
 
 
 @contextmanager
-def all_ranks(job: Job, devices: Devices) -> Iterator[None]:
-    """Run the block on every rank. After it, this process is on its own again."""
+def all_ranks(devices: Devices, job: str) -> Iterator[None]:
+    """Run the block on every rank. After it, this process is on its own again.
+
+    `job` is the line that `receive_job` returns in each process that is started here.
+    """
     if devices.world_size == 1:
         yield
         return
@@ -36,37 +43,79 @@ def all_ranks(job: Job, devices: Devices) -> Iterator[None]:
     children: list[subprocess.Popen[bytes]] = []
     done = threading.Event()
     try:
-        if not devices.launched_externally:
+        if not launchers.launched_externally():
             os.environ.update(_rendezvous(devices))
             children = [_start(job, rank) for rank in range(1, devices.per_node)]
             threading.Thread(target=_watch, args=(children, done), daemon=True).start()
         yield
-        if torch.distributed.is_initialized():
-            torch.distributed.barrier()
-            torch.distributed.destroy_process_group()  # NCCL needs the others alive for this.
+        if distributed.is_initialized():
+            distributed.barrier()
+            distributed.destroy_process_group()  # NCCL needs the others alive for this.
     finally:
+        done.set()
+        if distributed.is_initialized():
+            _abandon()
         for child in children:
             child.kill()
             child.communicate()
-        if torch.distributed.is_initialized():
-            torch.distributed.destroy_process_group()
-        done.set()
         for name in os.environ.keys() - environment.keys():
             del os.environ[name]
         os.environ.update(environment)
         torch.set_num_threads(threads)
 
 
-def receive_job() -> Job:
+def join(trainer: Trainer) -> None:
+    """Meet ranks that outlive one job under a name of its own.
+
+    Otherwise the second job of a sweep finds the first one's addresses in the store, and hangs.
+    """
+    strategy: Any = trainer.strategy
+    cluster = getattr(strategy, "cluster_environment", None)
+    if isinstance(cluster, LightningEnvironment | None) or distributed.is_initialized():
+        return
+    rank, size = cluster.global_rank(), cluster.world_size()
+    os.environ.update(MASTER_ADDR=cluster.main_address, MASTER_PORT=str(cluster.main_port))
+    name = f"hypnotorch/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}/{next(_meetings)}"
+    on_gpu = strategy.parallel_devices[0].type == "cuda"
+    distributed.init_process_group(
+        strategy.process_group_backend or ("nccl" if on_gpu else "gloo"),
+        store=distributed.PrefixStore(name, _store(rank, size)),
+        rank=rank,
+        world_size=size,
+        timeout=strategy._timeout,
+    )
+
+
+def receive_job() -> str:
     """In a started rank: return the job, and from now on exit as soon as the first rank does."""
-    fields = json.loads(sys.stdin.buffer.readline())
+    job = sys.stdin.buffer.readline().decode()
 
     def follow() -> None:
         os.read(sys.stdin.fileno(), 1)
         os._exit(1)
 
     threading.Thread(target=follow, daemon=True).start()
-    return Job(**fields | {"folder": Path(fields["folder"])})
+    return job
+
+
+@cache
+def _store(rank: int, world_size: int) -> Any:
+    return next(distributed.rendezvous("env://", rank, world_size))[0]
+
+
+def _abandon() -> None:
+    """Leave the group after an error, without waiting for ranks that may never answer."""
+
+    def leave() -> None:
+        with suppress(Exception):
+            if distributed.get_backend() == "nccl":
+                distributed.distributed_c10d._abort_process_group()
+            else:
+                distributed.destroy_process_group()
+
+    thread = threading.Thread(target=leave, daemon=True)
+    thread.start()
+    thread.join(_LEAVING_SECONDS)
 
 
 def _rendezvous(devices: Devices) -> dict[str, str]:
@@ -77,12 +126,12 @@ def _rendezvous(devices: Devices) -> dict[str, str]:
         "NODE_RANK": str(cluster.node_rank()),
         "LOCAL_RANK": "0",
     }
-    if devices.world_size == devices.per_node and "GLOO_SOCKET_IFNAME" not in os.environ:
+    if devices.num_nodes == 1 and "GLOO_SOCKET_IFNAME" not in os.environ:
         variables["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     return variables
 
 
-def _start(job: Job, local_rank: int) -> subprocess.Popen[bytes]:
+def _start(job: str, local_rank: int) -> subprocess.Popen[bytes]:
     child = subprocess.Popen(
         [sys.executable, "-P", "-m", "hypnotorch.cli.rank"],
         stdin=subprocess.PIPE,
@@ -90,7 +139,7 @@ def _start(job: Job, local_rank: int) -> subprocess.Popen[bytes]:
         start_new_session=True,  # Ctrl-C is for the first rank to handle.
     )
     assert child.stdin
-    child.stdin.write(json.dumps(asdict(job), default=str).encode() + b"\n")
+    child.stdin.write(job.encode() + b"\n")
     child.stdin.flush()
     return child
 

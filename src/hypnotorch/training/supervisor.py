@@ -1,8 +1,8 @@
 """What happens around each pass over the data.
 
-Seeding, the best weights, the plateau rule, early stopping and checkpoints are one callback,
-so that their order is fixed and one checkpoint holds a consistent state of them all.
-Lightning's own callbacks save before a plateau scheduler steps, and forget that they stopped.
+Seeding, the best weights, the plateau rule and early stopping are one callback, so that their
+order is fixed and one checkpoint holds a consistent state of them all. Lightning's own callbacks
+save before a plateau scheduler steps, and forget that they stopped.
 """
 
 import math
@@ -11,18 +11,18 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from torch import Tensor
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation.agreement import HEADLINE
 from hypnotorch.tasks.task import Task
-from hypnotorch.training.checkpoints import BEST, LAST
+from hypnotorch.training.checkpoints import Checkpoints
 
 Row = dict[str, Any]
 
@@ -39,18 +39,12 @@ class PhaseState:
 
 
 class Supervisor(Callback):
-    def __init__(
-        self,
-        task: Task,
-        phase: str,
-        seed: int,
-        folder: Path,
-        history: list[Row],
-        on_pass: Callable[[Row], None],
-    ) -> None:
-        self.task, self.phase, self.seed, self.folder = task, phase, seed, folder
-        self.history, self.on_pass = history, on_pass
+    """Runs before the user's callbacks, so it sees the weights that were validated."""
+
+    def __init__(self, task: Task, history: list[Row], checkpoints: Checkpoints) -> None:
+        self.task, self.history, self.checkpoints = task, history, checkpoints
         self.state = PhaseState()
+        self.row: Row = {}  # of the pass under way
         self._on_sigterm = signal.getsignal(signal.SIGTERM)
 
     @property
@@ -64,7 +58,7 @@ class Supervisor(Callback):
         self.state = PhaseState(**state_dict)
 
     def on_save_checkpoint(self, _: Trainer, __: LightningModule, checkpoint: Row) -> None:
-        checkpoint.update(phase=self.phase, history=self.history)
+        checkpoint.update(phase=self.task.phase, history=list(self.history))
 
     def on_train_start(self, *_: Any) -> None:
         # Lightning's handler talks to the other ranks from inside the signal, and can hang.
@@ -73,75 +67,90 @@ class Supervisor(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, _: LightningModule) -> None:
         # Seeding each pass afresh makes a resumed run draw the same dropout masks.
-        entropy = [self.seed, self.state.passes, trainer.global_rank]
+        entropy = [self.task.sampler.seed, self.state.passes, trainer.global_rank]
         torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
-        self._sums = torch.zeros(3, device=self.task.device)  # loss, count, correct
-        self._validation: Row = {}
+        self.row, self._rate = {}, trainer.optimizers[0].param_groups[0]["lr"]
         self._began = time.perf_counter()
 
-    def on_train_batch_end(
-        self, trainer: Trainer, _: Any, outputs: Any, __: Any, index: int
-    ) -> None:
-        count = outputs["count"]
-        self._sums += torch.stack(
-            [outputs["data_loss"] * count, count, outputs.get("correct", -count)]
-        )
+    def on_train_batch_end(self, _: Any, __: Any, ___: Any, ____: Any, index: int) -> None:
         if index % _CHECK_EVERY == _CHECK_EVERY - 1:
-            self._totals(trainer)
+            self._check(self.task.pass_means()["loss"])
 
-    def on_validation_epoch_end(self, *_: Any) -> None:
+    def on_validation_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
         scores = self.task.scores.compute()
-        self._validation = {f"val_{name}": scores[name] for name in ("loss", *HEADLINE)}
-
-    def on_train_epoch_end(self, trainer: Trainer, _: LightningModule) -> None:
-        loss, count, correct = self._totals(trainer)
-        if not all(p.isfinite().all() for p in self.task.trained_parameters()):
-            raise self._diverged()
-        self.state.passes += 1
-        optimizer = trainer.optimizers[0]
-        row = {"phase": self.phase, "epoch": self.state.passes, "train_loss": loss / count}
-        row |= {"train_accuracy": correct / count} if correct >= 0 else {}
-        row |= self._validation | {"lr": optimizer.param_groups[0]["lr"]}
-        row["best"] = (
-            self._judge(optimizer) if self._validation else self.state.best_weights is None
-        )
-        row["seconds"] = round(time.perf_counter() - self._began, 3)
-        self.history.append(row)
+        best = self._judge(scores[self.task.recipe.monitor], trainer)
+        self.row |= {f"val_{name}": scores[name] for name in ("loss", *HEADLINE)}
+        self.row["best"] = best or self.row.get("best", False)
         trainer.should_stop |= self.state.stopped
-        if row["best"]:
-            trainer.save_checkpoint(self.folder / BEST, weights_only=True)
-        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
-        self.on_pass(row)
 
-    def _judge(self, optimizer: torch.optim.Optimizer) -> bool:
+    def on_train_epoch_end(self, *_: Any) -> None:
+        means = self.task.pass_means()
+        self._check(means.get("loss", 0.0), self.weights_digest())
+        self.state.passes += 1
+        row = {"phase": self.task.phase, "epoch": self.state.passes}
+        row |= {f"train_{name}": mean for name, mean in means.items()} | self.row
+        best = row.pop("best", self.state.best_weights is None)
+        row |= {"lr": self._rate, "best": best}
+        self.history.append(row | {"seconds": round(time.perf_counter() - self._began, 3)})
+
+    def weights_digest(self) -> float:
+        """A number that changes with the weights, and is finite if they all are."""
+        return float(torch.stack([p.detach().abs().sum() for p in self.task.parameters()]).sum())
+
+    def _judge(self, value: float | None, trainer: Trainer) -> bool:
         """Act on the validation score, and return whether it is the best so far."""
         recipe, state = self.task.recipe, self.state
-        value = self._validation[f"val_{recipe.monitor}"]
-        score = -math.inf if value is None else -value if recipe.monitor == "loss" else value
+        score = -math.inf
+        if value is not None:
+            score = -value if recipe.monitor == "loss" else value
         if state.best_score is None or score > state.best_score:
             state.best_score, state.waited = score, 0
-            state.best_weights = {
-                k: v.detach().cpu().clone() for k, v in self.task.state_dict().items()
-            }
+            weights = self.task.state_dict()
+            state.best_weights = {name: w.detach().cpu().clone() for name, w in weights.items()}
             return True
         state.waited += 1
         state.stopped = recipe.patience is not None and state.waited >= recipe.patience
         if recipe.plateau and state.waited % recipe.plateau.patience == 0:
-            for group in optimizer.param_groups:
+            for group in trainer.optimizers[0].param_groups:
                 group["lr"] *= recipe.plateau.factor
         return False
 
-    def _totals(self, trainer: Trainer) -> list[float]:
-        totals = trainer.strategy.reduce(self._sums.clone(), reduce_op="sum").tolist()
-        if not math.isfinite(totals[0]):
-            raise self._diverged()
-        return list(totals)
-
-    def _diverged(self) -> HypnotorchError:
-        last = self.folder / LAST
+    def _check(self, *values: float) -> None:
+        if all(map(math.isfinite, values)):
+            return
+        self.checkpoints.flush()
+        last = self.checkpoints.last
         kept = f" The last good checkpoint is {last}." if last.exists() else ""
-        return HypnotorchError(
-            f"The loss became NaN or infinite in pass {self.state.passes + 1} of '{self.phase}'."
-            f"{kept} Lower the learning rate, set trainer.gradient_clip_val, or use "
-            "trainer.precision=32-true."
+        raise HypnotorchError(
+            f"The loss became NaN or infinite in pass {self.state.passes + 1} of "
+            f"'{self.task.phase}'.{kept} Lower the learning rate, set trainer.gradient_clip_val, "
+            "or use trainer.precision=32-true."
         )
+
+
+class Saver(Checkpoint):
+    """Runs after the user's callbacks, so the checkpoint holds what they made of the pass."""
+
+    def __init__(self, supervisor: Supervisor, on_pass: Callable[[Row], None]) -> None:
+        self.supervisor, self.on_pass = supervisor, on_pass
+        self._digest: float | None = None
+
+    def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+        state, checkpoints = self.supervisor.state, self.supervisor.checkpoints
+        may_stop = state.passes >= (trainer.min_epochs or 0)
+        may_stop &= trainer.global_step >= (trainer.min_steps or 0)
+        state.stopped = trainer.should_stop and may_stop
+        row = self.supervisor.history[-1]
+        if row["best"] and trainer.is_global_zero:
+            weights = state.best_weights or task.state_dict()
+            checkpoints.save_checkpoint({"state_dict": weights}, checkpoints.best)
+        trainer.save_checkpoint(checkpoints.last, weights_only=False)
+        self._digest = self.supervisor.weights_digest()
+        self.on_pass(row)
+
+    def on_train_end(self, *_: Any) -> None:
+        # A callback that puts in weights of its own, as averaging does, has the last word.
+        if self._digest not in (None, self.supervisor.weights_digest()):
+            self.supervisor.state.best_weights = None

@@ -13,12 +13,14 @@ from hypnotorch.data.sources import download
 from hypnotorch.data.sources.source import Night, Source, sleep_edf_subject
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.io.recordings import walk
+from hypnotorch.io.recordings.datasets import SLEEP_EDF
 from hypnotorch.terminal import progress_bar
 
 log = logging.getLogger(__name__)
 
 DEFAULT_ROOT = Path("data/sleep-edf")
-_MEGABYTES_A_NIGHT = {"cassette": 50, "telemetry": 25}
+_STUDIES = {"SC": "cassette", "ST": "telemetry"}  # by how their files' names begin
+_MEGABYTES_A_NIGHT = {"SC": 50, "ST": 25}
 
 
 def checksums() -> dict[str, str]:
@@ -29,13 +31,14 @@ def checksums() -> dict[str, str]:
 
 class SleepEdf(Source):
     known_channels = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal", "EMG submental")
+    dataset = SLEEP_EDF
 
-    study: Literal["cassette", "telemetry"]
+    study: Literal["cassette", "telemetry", "both"]
     mirror: str | list[str]  # tried in this order
     verify: bool = True
 
     def find(self) -> list[Night]:
-        prefix = "SC" if self.study == "cassette" else "ST"
+        prefix = tuple(key for key, study in _STUDIES.items() if self.study in (study, "both"))
         names = sorted(name for name in checksums() if name.startswith(prefix))
         hypnograms = {name[:6]: name for name in names if "Hypnogram" in name}
         return [
@@ -82,7 +85,8 @@ class SleepEdf(Source):
                 f"{listing(damaged, most=3)}: the checksum is not PhysioNet's. "
                 "To use such files as they are, set data.verify=false."
             )
-        megabytes = sum("PSG" in name for name in names) * _MEGABYTES_A_NIGHT[self.study]
+        sizes = {name: _MEGABYTES_A_NIGHT[name[:2]] if "PSG" in name else 0 for name in names}
+        megabytes = sum(sizes.values())
         size = f"{megabytes / 1000:.1f} GB" if megabytes >= 1000 else f"{max(megabytes, 1)} MB"
         amount = f"{counted(len(names), 'Sleep-EDF file')} (about {size})"
         mirrors = self._mirrors()
@@ -95,11 +99,9 @@ class SleepEdf(Source):
         if reached[0] != mirrors[0]:
             log.warning(f"{mirrors[0]} cannot be reached, and the next mirror may be much slower.")
         log.info(f"Downloading {amount} from {reached[0]} to {folder}.")
-        sums, night_bytes = checksums(), _MEGABYTES_A_NIGHT[self.study] * 10**6
+        sums = checksums()
         files = [
-            download.File(
-                f"sleep-{self.study}/{name}", sums[name], night_bytes if "PSG" in name else 0
-            )
+            download.File(f"sleep-{_STUDIES[name[:2]]}/{name}", sums[name], sizes[name] * 10**6)
             for name in names
         ]
         download.download(reached, files, folder)

@@ -42,6 +42,7 @@ class Source(Options):
     """A cohort. Its fields are keys under `data`."""
 
     known_channels: ClassVar[tuple[str, ...]] = ()  # lets a typo fail before any download
+    dataset: ClassVar[str | None] = None  # a public one, which a model may have been trained on
     takes_several_roots: ClassVar[bool] = False
 
     root: Path | None = None

@@ -1,4 +1,4 @@
-"""Finding the channels that a model needs among those that a recording has."""
+"""What a channel's label means, and finding a named channel in a recording."""
 
 import re
 from collections.abc import Sequence
@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io.recordings.recording import Channel, Recording, microvolts_per
+
+LOWEST_SFREQ = 20.0  # slower channels cannot hold sleep EEG
 
 _SYNONYMS = {
     **{"a1": "m1", "a2": "m2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"},
@@ -35,9 +37,13 @@ def electrodes(label: str) -> tuple[str, ...]:
 
 
 def kind_of(label: str) -> str:
-    """Return "eeg", "eog" or "other", as far as the label tells."""
+    """Return "eeg", "eog", "emg" or "other", as far as the label tells."""
     text, parts = label.casefold(), electrodes(label)
-    if not parts or re.search(r"\bimp|ohm|emg|ecg|ekg|chin|leg", text):
+    if not parts or re.search(r"\bimp|ohm|ecg|ekg", text):
+        return "other"
+    if re.search(r"emg|chin|submental|mentalis", text):
+        return "emg"
+    if "leg" in text:
         return "other"
     if "eog" in text or parts[0] in ("e1", "e2"):
         return "eog"
@@ -45,7 +51,9 @@ def kind_of(label: str) -> str:
 
 
 def channel_kind(channel: Channel) -> str:
-    return channel.kind or kind_of(channel.label)
+    """A slow channel named like an EEG or EOG is its status, as MESA's `EEG1_Off` is."""
+    kind = channel.kind or kind_of(channel.label)
+    return "other" if kind in ("eeg", "eog") and channel.sfreq < LOWEST_SFREQ else kind
 
 
 def labels_of_kind(recording: Recording, kind: str) -> list[str]:
@@ -55,12 +63,17 @@ def labels_of_kind(recording: Recording, kind: str) -> list[str]:
         for label, channel in zip(unique_labels(recording), recording.channels, strict=True)
         if channel_kind(channel) == kind
     ]
-
-    def rank(label: str) -> tuple[bool, ...]:
-        parts = electrodes(label)
-        return parts[:1] in (("m1",), ("m2",)), len(parts) != 2, parts[:1] not in (("c4",), ("c3",))
-
     return sorted(labels, key=rank)
+
+
+def rank(label: str) -> tuple[bool, ...]:
+    parts = electrodes(label)
+    return is_last_resort(label), len(parts) != 2, parts[:1] not in (("c4",), ("c3",))
+
+
+def is_last_resort(label: str) -> bool:
+    """A mastoid by itself, or a leg's muscle, says little of sleep."""
+    return electrodes(label)[:1] in (("m1",), ("m2",)) or "leg" in label.casefold()
 
 
 def unique_labels(recording: Recording) -> list[str]:
@@ -114,21 +127,22 @@ def find(recording: Recording, name: str, option: str) -> Derivation | None:
     return None
 
 
-def select(recording: Recording, names: Sequence[str], option: str) -> list[Derivation]:
-    """Find every one of `names`, or fail and name the `option` that chooses others."""
-    selected = []
+def first_of(recording: Recording, names: Sequence[str], option: str) -> tuple[str, Derivation]:
+    """Find one of `names`, or fail and name the `option` that chooses others."""
     for name in names:
-        derivation = find(recording, name, option)
-        if derivation is None:
-            kind = "eog" if kind_of(name) == "eog" else "eeg"
-            alike = labels_of_kind(recording, kind)
-            offer = f"{kind.upper()} channels" if alike else "channels"
-            raise HypnotorchError(
-                f"{recording.name} has no channel '{name}'. Its {offer} are "
-                f"{listing(alike or unique_labels(recording), most=20)}: choose with {option}."
-            )
-        selected.append(derivation)
-    return selected
+        if found := find(recording, name, option):
+            return name, found
+    kind = kind_of(names[0]).replace("other", "eeg")
+    alike = labels_of_kind(recording, kind)
+    offer = f"{kind.upper()} channels" if alike else "channels"
+    raise HypnotorchError(
+        f"{recording.name} has no channel {' or '.join(map(repr, names))}. Its {offer} are "
+        f"{listing(alike or unique_labels(recording), most=20)}: choose with {option}."
+    )
+
+
+def select(recording: Recording, names: Sequence[str], option: str) -> list[Derivation]:
+    return [first_of(recording, [name], option)[1] for name in names]
 
 
 def describe(recording: Recording, names: Sequence[str], found: Sequence[Derivation]) -> list[str]:
@@ -143,52 +157,3 @@ def describe(recording: Recording, names: Sequence[str], found: Sequence[Derivat
                 unit = f"the unit '{channel.unit}'" if channel.unit else "no unit"
                 notes.append(f"Channel '{channel.label}' has {unit}, and is taken to be in µV.")
     return notes
-
-
-def choose(
-    recordings: Sequence[Recording], preferred: Sequence[str]
-) -> tuple[list[str], list[str]]:
-    """Return the channels to train on, and a note for each that is not the preferred one.
-
-    A preferred channel that some recording lacks gives way to another of its kind that all
-    recordings have. If there is none, the model does without.
-    """
-
-    def everywhere(name: str) -> bool:
-        return all(find(recording, name, "data.channels") for recording in recordings)
-
-    present = [name for name in preferred if everywhere(name)]
-    chosen: list[str] = []
-    notes = []
-    for name in preferred:
-        if name in present:
-            chosen.append(name)
-            continue
-        taken = {electrodes(label) for label in present + chosen}
-        spare = (
-            label
-            for label in labels_of_kind(recordings[0], kind_of(name))
-            if electrodes(label) not in taken and everywhere(label)
-        )
-        if substitute := next(spare, None):
-            chosen.append(substitute)
-            notes.append(f"'{substitute}' stands in for '{name}'")
-        else:
-            notes.append(f"'{name}' is left out")
-    if not any(kind_of(name) != "eog" for name in chosen):
-        odd = next((r for r in recordings if not labels_of_kind(r, "eeg")), recordings[-1])
-        raise HypnotorchError(
-            f"The recordings have no EEG channel in common that is recognised by its label. "
-            f"{odd.name} has {listing(unique_labels(odd), most=20)}. "
-            "Name the channels with 'data.channels=[A,B]', or choose with data.subjects."
-        )
-    return chosen, notes
-
-
-def input_groups(kinds: Sequence[str], pairs: bool) -> list[list[int]]:
-    """Return the sets of channels that a network reads: all at once, or each EEG with each EOG."""
-    if not pairs:
-        return [list(range(len(kinds)))]
-    eeg = [index for index, kind in enumerate(kinds) if kind != "eog"]
-    eog = [index for index, kind in enumerate(kinds) if kind == "eog"]
-    return [[a, b] for a in eeg for b in eog] or [[index] for index in eeg + eog]

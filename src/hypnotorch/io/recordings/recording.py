@@ -37,7 +37,7 @@ class Channel:
     label: str
     sfreq: float
     unit: str
-    kind: str | None = None  # "eeg", "eog" or "other", where the format states it
+    kind: str | None = None  # "eeg", "eog", "emg" or "other", where the format states it
 
 
 class Segment(NamedTuple):

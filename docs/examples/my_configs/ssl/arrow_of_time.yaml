@@ -1,0 +1,6 @@
+defaults:
+  - _self_
+  - override /model@_global_.model: embedder
+
+_target_: arrow_of_time.ArrowOfTime
+samples_per_recording: 500

@@ -1,0 +1,113 @@
+"""Random changes to training samples.
+
+An augmentation is called with one sample, `(epochs, channels, samples)` in float32, and a NumPy
+generator. It changes the sample in place, or returns a new one of the same shape. All its chance
+must come from that generator, or a run is neither repeatable nor resumed exactly.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field
+
+from hypnotorch.hypnogram import EPOCH_SECONDS
+from hypnotorch.io.recordings.recording import Signal
+from hypnotorch.options import Options
+
+Augmentation = Callable[[Signal, Generator], Signal | None]
+
+
+class Sometimes(Options):
+    """Applies to each sample with some probability."""
+
+    probability: float = Field(0.5, ge=0, le=1)
+
+    def __call__(self, x: Signal, rng: Generator) -> None:
+        if rng.random() < self.probability:
+            self.apply(x, rng)
+
+    def apply(self, x: Signal, rng: Generator) -> None:
+        raise NotImplementedError
+
+
+class ReplaceStretch(Sometimes):
+    """U-Sleep's first: noise in place of a log-uniform share of the sample, on all channels."""
+
+    probability: float = Field(0.1, ge=0, le=1)
+    shortest: float = Field(0.001, gt=0, le=1)
+    longest: float = Field(0.33, gt=0, le=1)
+    sigma: float = Field(0.01, ge=0)
+
+    def apply(self, x: Signal, rng: Generator) -> None:
+        n_epochs, n_chans, n_times = x.shape
+        total = n_epochs * n_times
+        share = np.exp(rng.uniform(*np.log(sorted((self.shortest, self.longest)))))
+        length = max(int(total * share), 1)
+        epochs, samples = np.divmod(rng.integers(total - length + 1) + np.arange(length), n_times)
+        x[epochs, :, samples] = rng.normal(0, self.sigma, (length, n_chans))
+
+
+class ReplaceChannel(Sometimes):
+    """U-Sleep's second: noise in place of one channel, unless it is the only one."""
+
+    probability: float = Field(0.1, ge=0, le=1)
+    sigma: float = Field(0.01, ge=0)
+
+    def __call__(self, x: Signal, rng: Generator) -> None:
+        if x.shape[1] > 1 and x.any(axis=(0, 2)).sum() != 1:
+            super().__call__(x, rng)
+
+    def apply(self, x: Signal, rng: Generator) -> None:
+        x[:, rng.integers(x.shape[1])] = rng.normal(0, self.sigma, (len(x), x.shape[2]))
+
+
+class SignFlip(Sometimes):
+    def apply(self, x: Signal, rng: Generator) -> None:
+        x *= -1
+
+
+class Gain(Sometimes):
+    """Each channel times a log-uniform factor, from `1 / most` to `most`."""
+
+    most: float = Field(2.0, ge=1)
+
+    def apply(self, x: Signal, rng: Generator) -> None:
+        x *= self.most ** rng.uniform(-1, 1, (x.shape[1], 1))
+
+
+class TimeShift(Sometimes):
+    """Rotates each epoch within itself, so that its label stays true."""
+
+    seconds: float = Field(5.0, ge=0, le=EPOCH_SECONDS)  # at most, either way
+
+    def apply(self, x: Signal, rng: Generator) -> None:
+        most = round(self.seconds * x.shape[2] / EPOCH_SECONDS)
+        x[:] = np.roll(x, rng.integers(-most, most + 1), axis=2)
+
+
+class Noise(Sometimes):
+    """Adds white noise of `share` times each channel's standard deviation."""
+
+    share: float = Field(0.1, ge=0)
+
+    def apply(self, x: Signal, rng: Generator) -> None:
+        level = self.share * x.std(axis=(0, 2), keepdims=True)
+        x += level * rng.standard_normal(x.shape, np.float32)
+
+
+class BandStop(Sometimes):
+    """Removes a band of `width` Hz, whose centre lies anywhere up to `highest` Hz."""
+
+    width: float = Field(2.0, gt=0)
+    highest: float = Field(30.0, gt=0)
+
+    def apply(self, x: Signal, rng: Generator) -> None:
+        frequencies = np.fft.rfftfreq(x.shape[2], EPOCH_SECONDS / x.shape[2])
+        centre = rng.uniform(0, min(self.highest, frequencies[-1]))
+        spectrum = np.fft.rfft(x)
+        spectrum[..., np.abs(frequencies - centre) <= self.width / 2] = 0
+        x[:] = np.fft.irfft(spectrum, x.shape[2])
+
+
+USLEEP: list[Augmentation] = [ReplaceStretch(), ReplaceChannel()]  # what `augment: true` means

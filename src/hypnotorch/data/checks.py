@@ -1,0 +1,114 @@
+"""What a user should know of their nights before they trust a result."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from hypnotorch.data.nights import Needs, OpenedNight, PreparedNight
+from hypnotorch.data.options import DataOptions
+from hypnotorch.data.prepared import PreparedData
+from hypnotorch.errors import counted, listing
+from hypnotorch.hypnogram import count_stages
+from hypnotorch.preprocessing import ica_applies
+
+log = logging.getLogger(__name__)
+
+_SIGNALS_SHOWN = 10
+_UNLIKE = 5  # times the amplitude; age alone makes for two or three
+_SCALE_IT = "Train it with model.preprocessing.normalize=recording."
+
+
+def of_options(opened: Sequence[OpenedNight], options: DataOptions) -> list[str]:
+    """Warn of what was asked for and had nothing to act on."""
+    warnings = []
+    unused = defaultdict(list)
+    for night in opened:
+        if night.labelled:
+            unused[night.night.stage_map].append(set(night.hypnogram.unused_map))
+    for own, entries in unused.items():
+        if never := sorted(set.intersection(*entries)):
+            where = f"The manifest's stage_map '{own}'" if own else "data.hypnogram.stage_map"
+            warnings.append(f"{where} names {listing(never)}, which no hypnogram holds.")
+    unmarked = [night.night.name for night in opened if not night.lights_marked]
+    if options.in_bed and unmarked:
+        warnings.append(
+            f"data.in_bed finds no lights-off or lights-on mark for {listing(unmarked)}, so all "
+            "is kept. Give lights_off and lights_on in data.manifest."
+        )
+    if not options.in_bed and any(n.night.lights_off or n.night.lights_on for n in opened):
+        log.info("The manifest's lights_off and lights_on apply only with data.in_bed=true.")
+    return warnings
+
+
+def of_signals(nights: Sequence[PreparedNight], needs: Needs) -> list[str]:
+    found = [f"{night.name}: {warning}" for night in nights for warning in night.quality.warnings]
+    warnings = found[:_SIGNALS_SHOWN]
+    if len(found) > _SIGNALS_SHOWN:
+        doubtful = [night.name for night in nights if night.quality.warnings]
+        warnings.append(f"In all, the signals of {listing(doubtful, most=40)} are doubtful.")
+    if needs.preprocessing.keeps_microvolts:
+        warnings += _of_amplitudes(nights)
+    seen: dict[str, PreparedNight] = {}
+    for night in nights:
+        first = seen.setdefault(night.fingerprint, night) if night.fingerprint else night
+        if first.subject != night.subject:
+            warnings.append(
+                f"{first.name} and {night.name} hold the same signal under different subjects, "
+                "which can leak across the split. Remove one, or join them in data.manifest."
+            )
+    return warnings
+
+
+def _of_amplitudes(nights: Sequence[PreparedNight]) -> list[str]:
+    warnings = []
+    if unknown := [night.name for night in nights if not night.units_known]:
+        warnings.append(
+            f"The model reads unscaled µV, and the unit of {listing(unknown)} is unknown. "
+            + _SCALE_IT
+        )
+    for place in range(min(len(night.channels) for night in nights)):
+        spans = sorted((span, n.name) for n in nights if (span := n.quality.amplitudes[place]))
+        if spans and spans[-1][0] > _UNLIKE * spans[0][0]:
+            (low, faint), (high, strong) = spans[0], spans[-1]
+            return [
+                *warnings,
+                f"The model reads unscaled µV, and the nights differ in amplitude: a typical "
+                f"epoch spans {low:.3g} µV in {faint} and {high:,.0f} µV in {strong}. {_SCALE_IT}",
+            ]
+    return warnings
+
+
+def log_notes(nights: Sequence[PreparedNight]) -> None:
+    """Say each thing once, however many nights it holds for."""
+    names = defaultdict(list)
+    for night in nights:
+        for note in dict.fromkeys(night.notes):
+            names[note].append(night.name)
+    for note, affected in names.items():
+        who = affected[0] if len(affected) == 1 else counted(len(affected), "night")
+        log.info(f"{who}: {note}")
+
+
+def log_summary(data: PreparedData) -> None:
+    nights = data.nights
+    counts = count_stages(np.concatenate([night.stages for night in nights]), data.stage_set)
+    del counts["?"]
+    montages = Counter(listing(night.channels) for night in nights).most_common()
+    on = montages[0][0]
+    if len(montages) > 1:
+        on = "; ".join(f"{names} ({counted(count, 'night')})" for names, count in montages)
+    log.info(
+        f"{counted(len(nights), 'simulated night' if data.simulated else 'night')} on {on}: "
+        f"{sum(counts.values()):,} scored epochs "
+        f"({', '.join(f'{stage} {count:,}' for stage, count in counts.items())})."
+    )
+    if data.needs.preprocessing.ica:
+        cleaned = sum(bool(night.windows.removed) for night in nights)
+        if any(ica_applies(night.kinds) for night in nights):
+            log.info(f"ICA removed an eye component from {cleaned} of {len(nights)} nights.")
+        else:
+            log.info("ICA is skipped: it needs two EEG channels and an EOG.")
+    for warning in data.warnings:
+        log.warning(warning)

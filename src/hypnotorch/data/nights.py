@@ -1,0 +1,185 @@
+"""One night, from its files to stored windows."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from hypnotorch.data.options import DataOptions
+from hypnotorch.data.sources.source import Night
+from hypnotorch.data.store import StoredNight, remembered, store_night
+from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Hypnogram, Stages, between, sleep_period
+from hypnotorch.io.hypnograms import (
+    HypnogramOptions,
+    NoStagesError,
+    place,
+    read_hypnogram,
+    stages_inside,
+    time_in_bed,
+)
+from hypnotorch.io.recordings import channels, open_recording, require_epochs
+from hypnotorch.io.recordings.datasets import known_dataset
+from hypnotorch.io.recordings.montage import Choice, Montage, input_groups
+from hypnotorch.io.recordings.quality import Quality, check_signals
+from hypnotorch.io.recordings.recording import Recording, microvolts_per
+from hypnotorch.preprocessing import Preprocessing
+
+_FLAT_SHARE = 0.01  # of the scored epochs; any long night has a few
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What a model asks of the data."""
+
+    montage: Montage
+    preprocessing: Preprocessing
+    trained: bool = False  # Its inputs are settled, and cannot follow the cohort.
+    labels: bool = True
+    skips_blanks: bool = False  # Gaps and flat epochs count as unscored, and are never drawn.
+
+
+@dataclass(frozen=True)
+class OpenedNight:
+    night: Night
+    recording: Recording
+    hypnogram: Hypnogram  # the epochs to keep, all unscored if the night has no stages
+    lights_marked: bool = False
+
+    @property
+    def labelled(self) -> bool:
+        return bool((self.hypnogram.stages != UNSCORED).any())
+
+
+@dataclass(frozen=True)
+class PreparedNight:
+    name: str
+    subject: str
+    cohort: str | None
+    windows: StoredNight
+    stages: Stages
+    channels: list[str]
+    kinds: list[str]
+    groups: list[list[int]]  # the sets of channels that the network reads together
+    simulated: bool
+    dataset: str | None  # the public one that it is known to be from
+    fingerprint: str | None
+    quality: Quality
+    units_known: bool
+    notes: tuple[str, ...] = ()
+
+    @property
+    def labelled(self) -> bool:
+        return bool((self.stages != UNSCORED).any())
+
+
+def open_night(night: Night, options: DataOptions) -> OpenedNight:
+    recording = open_recording(night.path)
+    n_epochs = require_epochs(recording)
+    found = _find_stages(night, recording, options.reading(night.stage_map))
+    hypnogram = found or Hypnogram(np.full(n_epochs, UNSCORED, np.int8))
+    marked = False
+    if options.in_bed:
+        bed = time_in_bed(recording, found, night.lights_off, night.lights_on, in_config=True)
+        recording.notes += bed.notes
+        marked = bed.source is not None
+        kept = between(bed.off, bed.on, hypnogram.origin, len(hypnogram.stages))
+        if kept.start == kept.stop:
+            raise HypnotorchError(
+                f"{night.path} has no epoch between lights off and lights on. "
+                "Give its lights_off and lights_on in data.manifest."
+            )
+        hypnogram = _cropped(hypnogram, kept)
+    margin = options.wake_margin_minutes
+    if margin is None:
+        margin = night.wake_margin_minutes
+    if found and margin is not None:
+        kept = sleep_period(hypnogram.stages, round(margin * 60 / EPOCH_SECONDS))
+        hypnogram = _cropped(hypnogram, kept)
+    return OpenedNight(night, recording, hypnogram, marked)
+
+
+def prepare_night(opened: OpenedNight, needs: Needs, cache_dir: Path) -> PreparedNight:
+    night, recording, montage = opened.night, opened.recording, needs.montage
+    option = "'data.channels=[A,B]'"
+    if night.channels:
+        option = f"the manifest's channels cell for {night.name}"
+        montage = montage.named([[name] for name in night.channels], option)
+    choice = montage.choose(recording, option)
+    stored = store_night(
+        cache_dir, night.name, recording, choice.derivations, opened.hypnogram, needs.preprocessing
+    )
+    if not stored.usable.any():
+        raise HypnotorchError(
+            f"{recording.name} is flat throughout on {listing(choice.names)}. "
+            "Choose other channels."
+        )
+    stages = stored.stages
+    if needs.skips_blanks:
+        stages = np.where(stored.usable, stages, UNSCORED).astype(np.int8)
+    read = [recording.channels[index] for d in choice.derivations for index, _ in d.terms]
+    return PreparedNight(
+        name=night.name,
+        subject=night.subject,
+        cohort=night.cohort,
+        windows=stored,
+        stages=stages,
+        channels=choice.names,
+        kinds=choice.kinds,
+        groups=input_groups(choice.kinds, montage.mode == "pairs"),
+        simulated=recording.simulated,
+        dataset=known_dataset(recording),
+        fingerprint=recording.fingerprint(_first_eeg(recording, choice)),
+        quality=Quality(
+            *remembered(stored.path, "quality", lambda: _quality(recording, choice, stored))
+        ),
+        units_known=all(microvolts_per(channel.unit) is not None for channel in read),
+        notes=(*recording.notes, *opened.hypnogram.notes, *channels.describe(recording, *choice)),
+    )
+
+
+def _cropped(hypnogram: Hypnogram, kept: slice) -> Hypnogram:
+    origin = hypnogram.origin + kept.start * EPOCH_SECONDS
+    return replace(hypnogram, stages=hypnogram.stages[kept], origin=origin)
+
+
+def _find_stages(night: Night, recording: Recording, options: HypnogramOptions) -> Hypnogram | None:
+    found, without = [], []
+    for path in night.hypnograms:
+        try:
+            hypnogram = read_hypnogram(path, options, recording)
+            found.append(place(hypnogram, recording, str(path), options))
+        except NoStagesError as error:  # An events file need not hold stages.
+            without.append(str(error))
+    if not found:
+        recording.notes += without
+    if any(not np.array_equal(other.stages, found[0].stages) for other in found[1:]):
+        raise HypnotorchError(
+            f"{night.path} has several hypnograms, which differ: {listing(night.hypnograms)}. "
+            "Keep one, or name it in the hypnogram column of data.manifest."
+        )
+    try:
+        hypnogram = found[0] if found else stages_inside(recording, options)
+    except NoStagesError:
+        return None
+    if not found:
+        hypnogram = place(hypnogram, recording, "Its scoring", replace(options, offset=0.0))
+    return hypnogram if len(hypnogram.stages) else None
+
+
+def _first_eeg(recording: Recording, choice: Choice) -> int:
+    """Return a channel that stands for the night, the same whichever a model reads."""
+    kinds = [channels.channel_kind(channel) for channel in recording.channels]
+    return kinds.index("eeg") if "eeg" in kinds else choice.derivations[0].terms[0][0]
+
+
+def _quality(recording: Recording, choice: Choice, stored: StoredNight) -> Quality:
+    quality = check_signals(recording, choice.derivations)
+    blank = np.concatenate([~stored[i : i + 256].any(axis=2) for i in range(0, len(stored), 256)])
+    scored = stored.stages != UNSCORED
+    for derivation, count in zip(choice.derivations, blank[scored].sum(axis=0), strict=True):
+        if count > _FLAT_SHARE * scored.sum():
+            quality.warnings.append(
+                f"'{derivation.label}' is flat in {counted(count, 'scored epoch')}."
+            )
+    return quality

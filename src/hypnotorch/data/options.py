@@ -1,0 +1,59 @@
+"""The keys under `data` that every source shares."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from hypnotorch.data.sources.source import SubjectRef
+from hypnotorch.data.splits import SplitOptions
+from hypnotorch.hypnogram import STAGE_SETS, StageSet
+from hypnotorch.io.hypnograms import HypnogramOptions, parse_stage_map
+from hypnotorch.options import Options
+
+Alternatives = Annotated[list[str], Field(min_length=1)]
+
+
+class HypnogramKeys(Options):
+    stage_column: str | None = None
+    stage_map: str | None = None
+    epoch_seconds: float | None = None
+    offset: float | None = None
+
+
+class DataOptions(Options):
+    name: str
+    stages: Literal[5, 4, 3, 2] = 5
+    subjects: list[SubjectRef] | None = Field(None, min_length=1)
+    nights: list[int] | None = Field(None, min_length=1)
+    channels: list[str | Alternatives] | None = Field(None, min_length=1)
+    common_channels: bool = False
+    wake_margin_minutes: float | None = Field(None, ge=0)
+    in_bed: bool = False
+    hypnogram: HypnogramKeys = HypnogramKeys()
+    split: SplitOptions = SplitOptions()
+    labels_per_class: int | None = Field(None, ge=1)
+    batch_size: int | None = Field(None, ge=1)
+    num_workers: int | None = Field(None, ge=0)
+    prepare_jobs: int | None = Field(None, ge=1)
+    skip_unreadable: bool = False
+
+    @property
+    def stage_set(self) -> StageSet:
+        return STAGE_SETS[self.stages]
+
+    @property
+    def slots(self) -> list[list[str]]:
+        """For each channel that is named, its alternatives."""
+        return [[entry] if isinstance(entry, str) else entry for entry in self.channels or ()]
+
+    def reading(self, stage_map: str | None = None) -> HypnogramOptions:
+        """How to read a hypnogram. A night's own `stage_map` comes before the run's."""
+        keys = self.hypnogram
+        return HypnogramOptions(
+            stage_column=keys.stage_column,
+            stage_map=parse_stage_map(stage_map or keys.stage_map or ""),
+            epoch_seconds=keys.epoch_seconds,
+            offset=keys.offset,
+            in_config=True,
+            stages=self.stages,
+        )

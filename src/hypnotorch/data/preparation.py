@@ -1,0 +1,177 @@
+"""From a source to stored, split nights. Any number of processes may do this at once."""
+
+import logging
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import TypeVar
+
+from hypnotorch.data import checks
+from hypnotorch.data.nights import Needs, OpenedNight, PreparedNight, open_night, prepare_night
+from hypnotorch.data.options import DataOptions
+from hypnotorch.data.prepared import PreparedData
+from hypnotorch.data.sources.source import Night, Source, cohorts_of, match_subjects
+from hypnotorch.data.splits import Split
+from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.io.recordings.channels import electrodes
+from hypnotorch.io.recordings.montage import Mode, Montage, for_cohort, slot_kind
+from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.terminal import progress_bar
+
+log = logging.getLogger(__name__)
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_FAULTS_SHOWN = 10
+
+
+def prepare(source: Source, options: DataOptions, needs: Needs, split: bool = True) -> PreparedData:
+    """Fetch and store what is missing. Without `split`, every subject is a test subject."""
+    wanted = _select(source.find(), options)
+    cohorts = cohorts_of(wanted)
+    # What can be known before any download.
+    if split:
+        options.split.apply([night.subject for night in wanted], cohorts)
+    needs = _with_named_channels(needs, options, source)
+
+    jobs = options.prepare_jobs
+    opened, faults = _for_each(
+        lambda n: open_night(n, options), source.fetch(wanted), "Reading", jobs
+    )
+    if needs.labels:
+        opened = _with_labels(opened, source, lenient=bool(faults))
+    nights: list[PreparedNight] = []
+    if opened:
+        needs = _with_cohort_channels(needs, options, opened)
+        nights, more = _for_each(
+            lambda night: prepare_night(night, needs, source.cache_dir), opened, "Preparing", jobs
+        )
+        faults += more
+    checks.log_notes(nights)
+    _check_faults(faults, len(nights), options)
+
+    everyone = sorted({night.subject for night in nights})
+    parts = Split([], [], everyone)
+    if split:
+        # Subjects without stages could not be tested on, so they only ever pre-train.
+        labelled = sorted({night.subject for night in nights if night.labelled})
+        parts = options.split.apply(labelled or everyone, cohorts)
+        parts = parts._replace(train=sorted(set(everyone) - {*parts.val, *parts.test}))
+    warnings = [f"Skipped: {fault}" for fault in faults]
+    warnings += checks.of_options(opened, options) + checks.of_signals(nights, needs)
+    data = PreparedData(nights, parts, options, needs, warnings)
+    checks.log_summary(data)
+    return data
+
+
+def _select(nights: list[Night], options: DataOptions) -> list[Night]:
+    if options.subjects is not None:
+        known = sorted({night.subject for night in nights})
+        subjects = match_subjects(options.subjects, known, "data.subjects", cohorts_of(nights))
+        nights = [night for night in nights if night.subject in subjects]
+    if options.nights is not None:
+        nights = [night for night in nights if night.number in options.nights]
+    if not nights:
+        raise HypnotorchError(f"No recording has a night number in data.nights={options.nights}.")
+    return nights
+
+
+def _with_named_channels(needs: Needs, options: DataOptions, source: Source) -> Needs:
+    slots, known = options.slots, set(map(electrodes, source.known_channels))
+    for slot in slots:
+        if known and known.isdisjoint(map(electrodes, slot)):
+            raise HypnotorchError(
+                f"data={options.name} has no channel '{slot[0]}'. "
+                f"Choose data.channels from {listing(source.known_channels)}."
+            )
+    if not slots:
+        return needs
+    if needs.trained:
+        return replace(needs, montage=needs.montage.named(slots, "data.channels"))
+    kinds = [slot_kind(slot) for slot in slots]
+    return replace(needs, montage=Montage(slots, kinds, needs.montage.mode, exact=True))
+
+
+def _with_cohort_channels(needs: Needs, options: DataOptions, opened: list[OpenedNight]) -> Needs:
+    """Settle the inputs of a new model that needs the same number from every night."""
+    montage = needs.montage
+    if montage.exact or needs.trained or not (montage.mode == "fixed" or options.common_channels):
+        return needs
+    if not montage.slots:
+        raise HypnotorchError("This model prefers no channels: name them with data.channels.")
+    unlisted = [night.recording for night in opened if not night.night.channels]
+    if listed := [night.night.channels for night in opened if night.night.channels]:
+        return replace(needs, montage=_like(listed, unlisted, montage.mode))
+    chosen, changes = for_cohort(unlisted, montage.names, montage.mode, options.common_channels)
+    if changes:
+        log.info(
+            f"The model takes {len(chosen.slots)} of the {len(montage.slots)} channels it would "
+            f"like: {listing(changes)}. Choose others with data.channels."
+        )
+    return replace(needs, montage=chosen)
+
+
+def _like(listed: list[tuple[str, ...]], unlisted: list[Recording], mode: Mode) -> Montage:
+    """Return the channels that a manifest lists, and for its other nights the like."""
+    slots = [list(names) for names in zip(*listed, strict=False)]
+    if unlisted:
+        others, _ = for_cohort(unlisted, [slot[0] for slot in slots], mode)
+        for slot, names in zip(slots, others.slots, strict=False):
+            slot[:0] = names
+    slots = [list(dict.fromkeys(slot)) for slot in slots]
+    return Montage(slots, [slot_kind(slot) for slot in slots], mode, exact=True)
+
+
+def _with_labels(opened: list[OpenedNight], source: Source, lenient: bool) -> list[OpenedNight]:
+    unlabelled = [night for night in opened if not night.labelled]
+    if not unlabelled:
+        return opened
+    causes = [note for night in unlabelled for note in night.recording.notes if "stages" in note]
+    names = listing(night.night.name for night in unlabelled)
+    found = " ".join(filter(None, [f"{names}.", *causes[:1], source.explain_unpaired()]))
+    if len(unlabelled) == len(opened) and not lenient:
+        raise HypnotorchError(
+            f"No stages were found for {found} Put a hypnogram of the same name beside each "
+            "recording, name them in data.manifest, or pre-train without labels: "
+            "ssl=relative_positioning."
+        )
+    log.warning(f"Left out for lack of stages: {found}")
+    return [night for night in opened if night.labelled]
+
+
+def _check_faults(faults: list[str], n_prepared: int, options: DataOptions) -> None:
+    if not faults or (options.skip_unreadable and n_prepared):
+        return
+    lines = faults[:_FAULTS_SHOWN]
+    if len(faults) > _FAULTS_SHOWN:
+        lines.append(f"... and {len(faults) - _FAULTS_SHOWN} more.")
+    if n_prepared:
+        lines.append(
+            f"The rest ({counted(n_prepared, 'recording')}) is prepared and kept. "
+            "To go on with that alone, add data.skip_unreadable=true."
+        )
+    raise HypnotorchError("\n".join(lines))
+
+
+def _for_each(
+    work: Callable[[Item], Result], items: Sequence[Item], description: str, n_jobs: int | None
+) -> tuple[list[Result], list[str]]:
+    """Return the results of `work`, and the message for each item that is at fault.
+
+    Threads suffice, since NumPy and SciPy release the interpreter's lock.
+    """
+    results, faults = [], []
+    pool = ThreadPoolExecutor(n_jobs or min(os.cpu_count() or 1, 8))
+    try:
+        with progress_bar() as bar:
+            futures = [pool.submit(work, item) for item in items]
+            for future in bar.track(futures, description=description):
+                try:
+                    results.append(future.result())
+                except HypnotorchError as error:
+                    faults.append(str(error))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results, faults

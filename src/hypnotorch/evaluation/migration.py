@@ -1,0 +1,34 @@
+"""Bringing the config of a run folder of format 1 up to date, with the meaning that it had."""
+
+import copy
+from typing import Any
+
+_RECIPE: dict[str, Any] = {
+    "scheduler": None,
+    "loss": None,
+    "augmentations": [],
+    "reestimate_norms": False,
+}
+
+
+def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
+    config: dict[str, Any] = {"init": None, "callbacks": {}} | copy.deepcopy(saved)
+    data, model = config["data"], config["model"]
+    data |= {"stages": 5, "in_bed": False, "common_channels": True}
+    for module in ("folder", "simulated", "sleep_edf"):
+        data["_target_"] = data["_target_"].replace(
+            f"hypnotorch.data.{module}.", f"hypnotorch.data.sources.{module}."
+        )
+    if data["_target_"].endswith(".sources.folder.Folder"):
+        data["join_nights"] = False
+    if "train" not in model:  # an evaluation
+        return config
+    model["fine_tune"] = None
+    model["preprocessing"] |= {"scale_emg": False, "flat_microvolts": None}
+    # Such a run has one cohort, so this only lets it match today's recipe in `compare`.
+    balance = 0.5 if model["train"]["sampling"] == "balanced_sequences" else 0
+    model["train"] = _RECIPE | {"cohort_balance": balance} | model["train"]
+    if model["pretrain"]:
+        model["pretrain"] = _RECIPE | model["pretrain"]
+    config["ssl"] = _RECIPE | {"_target_": None} | config["ssl"]
+    return config

@@ -1,0 +1,136 @@
+"""`hypnotorch.train` and `hypnotorch.build`: the command's overrides, in the caller's process."""
+
+import logging
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from hypnotorch.data.datamodule import SleepDataModule
+from hypnotorch.errors import HypnotorchError, explain, listing
+from hypnotorch.experiments import commands, composing, provenance
+from hypnotorch.experiments.job import Job, describe_job, resumed
+from hypnotorch.experiments.phases import plan_phases
+from hypnotorch.experiments.start import plan
+from hypnotorch.models import Network
+from hypnotorch.tasks.task import Task
+
+log = logging.getLogger(__name__)
+
+PathLike = str | os.PathLike[str]
+
+_LOGGERS = ("hypnotorch", "lightning", "lightning.pytorch", "lightning.fabric")
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    metrics: dict[str, Any] = field(repr=False)  # as in metrics.json
+    model: Network = field(repr=False)  # on the CPU, ready for `score`
+
+
+def train(*overrides: str, config_dir: PathLike | None = None) -> Run:
+    """Do what `hypnotorch train OVERRIDES` does, and return the finished run.
+
+    Args:
+        config_dir: A folder of your own configs and modules, as `--config-dir` takes.
+    """
+    with _leaving_no_trace():
+        job = _job(overrides, config_dir)
+        done = commands.train(resumed(job) if job.config["resume"] is not None else job)
+    if done is None:  # It is not the first rank under srun or torchrun.
+        raise SystemExit(0)
+    model = done.model or Network.from_pretrained(done.folder, network=job.config["network"])
+    return Run(done.folder, done.results.metrics, model.cpu())
+
+
+def build(*overrides: str, config_dir: PathLike | None = None) -> tuple[Task, SleepDataModule]:
+    """Return a LightningModule and a LightningDataModule for a Trainer of your own.
+
+    The task is the last that `train` would fit. Any before it are its `earlier_phases`, which
+    share its network and the DataModule.
+    """
+    with _leaving_no_trace():
+        job = _job(overrides, config_dir)
+        theirs = ("trainer", "callbacks", "logger", "resume", "hydra")
+        if idle := [o for o in job.overrides if composing.key_of(o).startswith(theirs)]:
+            log.warning(f"{listing(idle)} cannot apply: with `build`, that is up to your Trainer.")
+        _, start = plan(job)
+        make_phases = plan_phases(start)
+        data = commands.load_data(start)
+        tasks = [task for phase in make_phases(data) for task in phase.to_train()]
+    if not tasks:
+        raise HypnotorchError("A probe alone has nothing for a Trainer: use hypnotorch.train.")
+    task = tasks[-1]
+    if task.earlier_phases:
+        log.warning(
+            f"The recipe has {listing(repr(earlier.phase) for earlier in task.earlier_phases)} "
+            "before this task: fit each of `task.earlier_phases` first."
+        )
+    task.network.pipeline = provenance.pipeline_of(start, data, classifies=task.stages)
+    return task, SleepDataModule(data, task)
+
+
+def _job(overrides: tuple[str, ...], config_dir: PathLike | None) -> Job:
+    arguments = list(overrides)
+    if not all(isinstance(argument, str) for argument in arguments):
+        raise HypnotorchError('Give each override as a string of its own, like "model=chambon".')
+    if flags := [argument for argument in arguments if argument.startswith("-")]:
+        raise HypnotorchError(
+            f"{flags[0]} is a flag of the command. Here, sweep with a loop, and give your own "
+            "configs as config_dir=."
+        )
+    if config_dir is not None and not Path(config_dir).is_dir():
+        raise HypnotorchError(f"config_dir={config_dir} is not a folder.")
+    folders = [] if config_dir is None else [str(Path(config_dir).absolute())]
+    arguments = composing.prepared(arguments, folders, sweeping=False)
+    config = composing.compose(arguments, folders)
+    resolved = composing.plain(config, config.hydra.runtime.choices)
+    job = describe_job(resolved, Path(config.hydra.run.dir).expanduser(), arguments, folders)
+    job.extend_import_path()
+    return job
+
+
+@contextmanager
+def _leaving_no_trace() -> Iterator[None]:
+    """Put back whatever training, Lightning or a tracker sets for the whole process."""
+    environment, path = dict(os.environ), list(sys.path)
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings())
+        in_use = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+        stack.enter_context(torch.random.fork_rng(devices=in_use))
+        for logger in map(logging.getLogger, _LOGGERS):
+            stack.callback(logger.setLevel, logger.level)
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                if (handler := signal.getsignal(number)) is not None:
+                    stack.callback(signal.signal, number, handler)
+        if torch.are_deterministic_algorithms_enabled():
+            lenient = torch.is_deterministic_algorithms_warn_only_enabled()
+            stack.callback(torch.use_deterministic_algorithms, True, warn_only=lenient)
+        else:
+            stack.callback(_stop_determinism)
+        stack.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        try:
+            yield
+        except (OSError, MemoryError, torch.OutOfMemoryError) as error:
+            raise HypnotorchError(explain(error)) from error
+        finally:
+            sys.path[:] = path
+            for name in os.environ.keys() - environment.keys():
+                del os.environ[name]
+            os.environ.update(environment)
+
+
+def _stop_determinism() -> None:
+    if torch.are_deterministic_algorithms_enabled():  # Setting it at all is a slow import.
+        torch.use_deterministic_algorithms(False)

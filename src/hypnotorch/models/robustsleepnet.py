@@ -1,0 +1,222 @@
+"""RobustSleepNet (Guillot and Thorey 2021). Attributes are named as the published tensors are."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Unpack
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import rnn
+
+from hypnotorch.models import fast, robustsleepnet_fast
+from hypnotorch.models.network import Dimensions, Network, NetworkClass, Reading
+
+_CLIP = 20  # the input's limit, in interquartile ranges
+_FRAME_SECONDS = 128 / 60
+_BINS = 65  # from 0 to 30 Hz
+_FLOOR = 1e-20
+_SILENT = 1e-7  # of the power in an epoch's strongest frame
+_FIRST_FAST_BIN = 8  # about 4 Hz; below it, the high-pass rings into a flat stretch
+
+
+class Spectra(NamedTuple):
+    values: Tensor  # (batch, epochs, frames, channels, bins), standardised
+    live: Tensor  # (batch, epochs, frames, channels): whether there was any signal
+
+
+def spectra(x: Tensor, sfreq: float) -> Spectra:
+    """Return the log power of a frame each second, standardised over each sequence.
+
+    A flat frame's logarithm is so far out that it would swamp the statistics of every epoch
+    in reach, so such frames count in none.
+    """
+    size = round(_FRAME_SECONDS * sfreq)
+    window = torch.hann_window(size, periodic=False, dtype=x.dtype, device=x.device)
+    frames = x.unfold(-1, size, round(sfreq)).transpose(2, 3) * (window / window.sum() / _CLIP)
+    transform = torch.fft.rfft(frames)[..., :_BINS]
+    power = transform.real.square() + transform.imag.square()
+    strength = power[..., _FIRST_FAST_BIN:].sum(-1)
+    live = strength > _SILENT * strength.amax(2, keepdim=True)
+
+    weights = live[..., None].to(x.dtype)
+    count = weights.sum((1, 2), keepdim=True)
+    values = power.clamp(min=_FLOOR).log10() * weights
+    centred = (values - values.sum((1, 2), keepdim=True) / count.clamp(min=1)) * weights
+    variance = centred.square().sum((1, 2), keepdim=True) / (count - 1).clamp(min=1)
+    return Spectra(centred / (variance.sqrt() + 1e-15), live)
+
+
+class Attention(nn.Module):
+    """The weighted mean of `(..., items, size)` over the items."""
+
+    def __init__(self, size: int, hidden: int) -> None:
+        super().__init__()
+        self.context_matrix = nn.Linear(size, hidden)
+        self.context_vector = nn.Linear(hidden, 1, bias=False)
+
+    def forward(self, x: Tensor, live: Tensor | None = None) -> Tensor:
+        scores = self.context_vector(self.context_matrix(x).tanh_())
+        if live is not None:
+            scores = scores.masked_fill(~live[..., None], -1e4)
+        return (scores.softmax(-2) * x).sum(-2)
+
+
+class FrameEncoder(nn.Module):
+    """Mixes any number of channels into a few virtual ones, and reads an epoch's frames."""
+
+    def __init__(self, n_bins: int, n_filters: int, n_heads: int, size: int, p: float) -> None:
+        super().__init__()
+        self.filter_reduction = nn.Linear(n_bins, n_filters)
+        self.channel_attention = nn.ModuleDict(
+            {f"attention_{head}": Attention(n_filters, 30) for head in range(n_heads)}
+        )
+        self.gru = nn.GRU(n_heads * n_filters, size, batch_first=True, bidirectional=True)
+        self.dropout = nn.Dropout(p)
+
+    def forward(self, values: Tensor, live: Tensor) -> Tensor:
+        reduced = self.filter_reduction(values)
+        virtual = torch.cat([head(reduced, live) for head in self.channel_attention.values()], -1)
+        return self.dropout(self.gru(self.dropout(virtual))[0])
+
+
+class Reducer(nn.Module):
+    def __init__(self, n_in: int, size: int) -> None:
+        super().__init__()
+        self.reduction = nn.Linear(n_in, size)
+        self.attention = Attention(size, 25)
+
+    def forward(self, frames: Tensor) -> Tensor:
+        return self.attention(self.reduction(frames))
+
+
+class ResidualGru(nn.Module):
+    def __init__(self, n_in: int, size: int, dropout: float) -> None:
+        super().__init__()
+        self.residual_connection = nn.Linear(n_in, 2 * size)
+        self.gru = nn.GRU(n_in, size, batch_first=True, bidirectional=True)
+        self.dropout = nn.Dropout(dropout)
+
+    def forward(self, x: Tensor, lengths: Tensor | None) -> Tensor:
+        """With `lengths`, what lies beyond them in each sequence is not read."""
+        if lengths is None:
+            y = self.gru(x)[0]
+        else:
+            packed = rnn.pack_padded_sequence(x, lengths, batch_first=True, enforce_sorted=False)
+            y = rnn.pad_packed_sequence(self.gru(packed)[0], True, total_length=x.shape[1])[0]
+        return self.dropout((y + self.residual_connection(x)) / 2)
+
+
+class RobustSleepNet(Network):
+    """Attention over the channels' spectra, a GRU within each epoch, and two across epochs.
+
+    It reads any number of channels in any order, whatever `n_chans` is. Zeros stand for no
+    signal: a blank channel is ignored, and an epoch that is blank on all is left out.
+
+    Args:
+        sequence_length: Epochs that are read at a time when a night is scored.
+        step: Epochs from the start of one such sequence to the next.
+    """
+
+    recipe = "robustsleepnet"
+    any_channels = True
+    embeds_in_context = True
+    lowest_sfreq = 60.0
+
+    def __init__(
+        self,
+        *,
+        n_filters: int = 32,
+        n_heads: int = 4,
+        frame_gru_size: int = 64,
+        embedding_size: int = 50,
+        epoch_gru_size: int = 50,
+        dropout: float = 0.5,
+        sequence_length: int = 21,
+        step: int = 7,
+        **dimensions: Unpack[Dimensions],
+    ) -> None:
+        super().__init__(**dimensions)
+        self._remember(locals())
+        self._require_positive(**{k: v for k, v in self._arguments.items() if k != "dropout"})
+        frame = round(_FRAME_SECONDS * self.sfreq)
+        self._require(
+            2 * _FIRST_FAST_BIN < frame <= self.n_times,
+            f"{self.n_times} samples at {self.sfreq:g} Hz give no spectrum",
+        )
+        n_bins = min(frame // 2 + 1, _BINS)
+        frames = FrameEncoder(n_bins, n_filters, n_heads, frame_gru_size, dropout)
+        self.encoder_eeg = nn.ModuleDict({"encoder": frames})
+        self.reducer_eeg = Reducer(2 * frame_gru_size, embedding_size)
+        self.n_embedding, self.n_features = embedding_size, 2 * epoch_gru_size
+        layers = [
+            ResidualGru(n, epoch_gru_size, dropout) for n in (embedding_size, self.n_features)
+        ]
+        self.sequence_encoder = nn.ModuleDict({"encoder": nn.ModuleList(layers)})
+        self.head = self._new_head()
+        self.context_epochs = sequence_length
+        self.reading = Reading(
+            epochs=sequence_length, step=min(step, sequence_length), batch=16, skips_blanks=True
+        )
+
+    def encode(self, x: Tensor) -> Tensor:
+        return self.embed(x[:, None])[:, 0]
+
+    def embed(self, x: Tensor) -> Tensor:
+        return self._embed(spectra(x, self.sfreq))
+
+    def encoder_parameters(self) -> list[nn.Parameter]:
+        return [*self.encoder_eeg.parameters(), *self.reducer_eeg.parameters()]
+
+    def read_spectra(self, given: Spectra) -> Tensor:
+        """Return what the head reads."""
+        x, live = self._embed(given), given.live.flatten(2).any(2)
+        layers: Any = self.sequence_encoder["encoder"]
+        if live.all():
+            for layer in layers:
+                x = layer(x, None)
+            return x
+        # Move the blank epochs to the end of their sequences, and back afterwards.
+        order = (~live).long().argsort(dim=1, stable=True)[..., None]
+        x, lengths = x.take_along_dim(order, 1), live.sum(1).clamp(min=1).cpu()
+        for layer in layers:
+            x = layer(x, lengths)
+        return x.take_along_dim(order.argsort(1), 1)
+
+    def _features(self, x: Tensor) -> Tensor:
+        return self.read_spectra(spectra(x, self.sfreq))
+
+    def _embed(self, given: Spectra) -> Tensor:
+        values, live = given.values.flatten(0, 1), given.live.flatten(0, 1)
+        encoder = self.encoder_eeg["encoder"]
+        if fast.applies(values) and not (self.training or torch.is_grad_enabled()):
+            embeddings = robustsleepnet_fast.embed(values, live, encoder, self.reducer_eeg)
+        else:
+            embeddings = self.reducer_eeg(encoder(values, live))
+        return embeddings.unflatten(0, given.live.shape[:2])
+
+
+class RobustSleepNetEnsemble(Network):
+    """Gives the logarithm of its members' mean probabilities. They share one spectrogram."""
+
+    any_channels = True
+    is_ensemble = True
+    lowest_sfreq = RobustSleepNet.lowest_sfreq
+
+    def __init__(self, members: Sequence[RobustSleepNet]) -> None:
+        first = members[0]
+        super().__init__(**first.dimensions)
+        self._arguments = {"members": [member.get_config() for member in members]}
+        self.members: Any = nn.ModuleList(members)
+        self.head, self.n_features = nn.Identity(), first.n_outputs
+        self.context_epochs, self.reading = first.context_epochs, first.reading
+
+    def reset_head(self, n_outputs: int) -> None:
+        self._require(False, "it has no head of its own. Load one member")
+
+    def _features(self, x: Tensor) -> Tensor:
+        shared = spectra(x, self.sfreq)
+        votes = [member.head(member.read_spectra(shared)).softmax(-1) for member in self.members]
+        return torch.stack(votes).mean(0).log()
+
+    @classmethod
+    def _build(cls, arguments: dict[str, Any], network: NetworkClass | None) -> Network:
+        return cls([RobustSleepNet.from_config(member) for member in arguments["members"]])

@@ -1,0 +1,155 @@
+"""A scored night, and the four files that it is saved as."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.files import write_csv, write_json
+from hypnotorch.hypnogram import Stages, StageSet, Start, between, sleep_statistics
+from hypnotorch.io.hypnograms import is_prediction, write_hypnogram
+from hypnotorch.io.limits import first_bytes
+from hypnotorch.models.storage import Pipeline
+
+FORMAT_VERSION = 2  # Version 1 has no `span`, and always five stages.
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Details:
+    """What only the written files need."""
+
+    stage_set: StageSet
+    codes: Stages
+    expert: Stages | None
+    start: Start | None
+    spectra: NDArray[np.float32] | None  # None: there is to be no report
+    spectra_channel: str
+    networks: list[str]
+    pipelines: list[Pipeline]
+
+
+@dataclass(frozen=True)
+class ScoredNight:
+    """One row for each epoch, or for each shorter segment."""
+
+    name: str
+    onsets: NDArray[np.float64] = field(repr=False)  # seconds from the start of the recording
+    duration: float  # of each row, in seconds
+    stages: list[str] = field(repr=False)  # like N2, or ? for a gap or flat signal
+    probabilities: NDArray[np.float32] = field(
+        repr=False
+    )  # (rows, stages); NaN where the stage is ?
+    statistics: dict[str, Any]
+    agreement: dict[str, Any] | None  # with the expert's hypnogram, if one was given
+    channels: list[str]
+    warnings: list[str]
+    _details: Details = field(repr=False)
+
+    def save(self, folder: PathLike, name: str | None = None) -> Path:
+        """Write NAME.csv, NAME-Hypnogram.edf, NAME.json and NAME.html; return the last written."""
+        folder, name, details = Path(folder), name or self.name, self._details
+        _check_free(folder, name)
+        columns = [f"p_{stage}" for stage in details.stage_set.names]
+        header = ["onset", "duration", "stage", "confidence", *columns]
+        write_csv(folder / f"{name}.csv", header, self._rows())
+        write_hypnogram(
+            folder / f"{name}-Hypnogram.edf",
+            details.codes,
+            self.onsets[0],
+            self.duration,
+            details.start,
+            details.stage_set,
+        )
+        origins = [pipeline.trained_on for pipeline in details.pipelines]
+        summaries = (one.summary() if one else "data that is not recorded" for one in origins)
+        context = {
+            "channels": self.channels,
+            "warnings": self.warnings,
+            "agreement": self.agreement,
+            "trained_on": "; ".join(dict.fromkeys(summaries)),
+            "simulated_model": any(one and one.simulated for one in origins),
+        }
+        write_json(
+            folder / f"{name}.json",
+            {"format_version": FORMAT_VERSION, **self.statistics, **context},
+        )
+        page = folder / f"{name}.html"
+        if details.spectra is None:
+            return folder / f"{name}.json"
+        self._write_report(page, context)
+        return page
+
+    def _rows(self) -> Iterator[list[Any]]:
+        for onset, stage, shares in zip(
+            self.onsets.tolist(), self.stages, self.probabilities.tolist(), strict=True
+        ):
+            numbers = ["" if stage == "?" else round(p, 6) for p in (max(shares), *shares)]
+            yield [round(onset, 6), self.duration, stage, *numbers]
+
+    def _write_report(self, path: Path, context: dict[str, Any]) -> None:
+        from hypnotorch.reports import figures, night  # Matplotlib is a slow import.
+        from hypnotorch.reports.page import write_page
+
+        details, span = self._details, self.statistics["span"]
+        start, stage_set = details.start, details.stage_set
+        assert details.spectra is not None
+        edges = np.append(self.onsets, self.onsets[-1] + self.duration)
+        in_bed = span["onset"], span["onset"] + span["duration"]
+        shown = (edges, details.codes, self.probabilities)
+        expert = confusion = None
+        if details.expert is not None and self.agreement:
+            scored = details.expert[between(*in_bed, edges[0], len(details.expert))]
+            expert = sleep_statistics(scored, stage_set=stage_set) if len(scored) else None
+            confusion = figures.confusion(self.agreement["confusion"], stage_set.names)
+        steps = dict.fromkeys(pipeline.preprocessing.describe() for pipeline in details.pipelines)
+        networks = listing(dict.fromkeys(details.networks))
+        if len(details.networks) > 1:
+            networks = f"the mean of {len(details.networks)} models: {networks}"
+        own = dict.fromkeys(name for pipeline in details.pipelines for name in pipeline.channels)
+        write_page(
+            path,
+            "night.html",
+            **context,
+            name=self.name,
+            period=" to ".join(night.time_label(edge, start) for edge in edges[[0, -1]]),
+            in_bed=" to ".join(night.time_label(edge, start) for edge in in_bed),
+            whole=span["duration"] == len(self.onsets) * self.duration,
+            statistics=self.statistics,
+            expert=expert,
+            overview=night.overview(
+                *shown,
+                expert=details.expert,
+                spectra=details.spectra,
+                channel=details.spectra_channel,
+                start=start,
+                stage_set=stage_set,
+                in_bed=in_bed,
+            ),
+            stretches=night.least_certain(*shown, start, stage_set),
+            confusion=confusion,
+            facts={
+                "Channels": listing(self.channels, most=30),
+                "Preprocessing": "; ".join(steps),
+                "Network": networks,
+                "Trained on": context["trained_on"] + (f"; {listing(own)}" if own else ""),
+                "Warnings": "see above" if self.warnings else "none",
+            },
+        )
+
+
+def _check_free(folder: Path, name: str) -> None:
+    """Replace our own files only: an expert's scoring may well have one of these names."""
+    for path in (folder / f"{name}.csv", folder / f"{name}-Hypnogram.edf", folder / f"{name}.json"):
+        if not path.is_file() or not path.stat().st_size or is_prediction(path):
+            continue
+        if b'"time_in_bed_minutes"' not in first_bytes(path, 256):
+            raise HypnotorchError(
+                f"{path} exists and was not written by hypnotorch, so it is left alone. "
+                "Choose another --out folder."
+            )

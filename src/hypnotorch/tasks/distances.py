@@ -1,0 +1,123 @@
+"""Relative positioning and temporal shuffling (Banville et al. 2020)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from numpy.random import Generator
+from torch import Tensor, nn
+
+from hypnotorch.data.prepared import PreparedData
+from hypnotorch.data.samplers import Indices, Samples
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.hypnogram import EPOCH_SECONDS
+from hypnotorch.models import Network
+from hypnotorch.tasks.pretext import Pretext, check_other_nights, strangers
+from hypnotorch.tasks.recipes import DistanceRecipe
+
+
+class RelativePositioning(Pretext):
+    """Are two windows near in time? A linear layer reads their embeddings' absolute difference."""
+
+    recipe_class = DistanceRecipe
+    classes = ("far", "near")
+    n_windows = 2
+
+    def __init__(
+        self, network: Network, recipe: DistanceRecipe, data: PreparedData, seed: int
+    ) -> None:
+        least = EPOCH_SECONDS * (self.n_windows - 1)
+        if recipe.tau_pos_seconds < least:
+            raise HypnotorchError(f"{self.n_windows} windows need ssl.tau_pos_seconds ≥ {least}.")
+        check_other_nights(recipe.same_recording_negatives, data)
+        self.requirement = f"ssl.tau_neg_seconds={recipe.tau_neg_seconds:g}"
+        super().__init__(network, recipe, data, seed)
+        n_inputs = (self.n_windows - 1) * (network.n_embedding or 0)
+        self.head = nn.Sequential(nn.Dropout(recipe.dropout), nn.Linear(n_inputs, 1))
+        if recipe.loss is None:
+            self.loss.own = _binary_cross_entropy
+
+    def suffices(self, night: Indices, alone: bool) -> bool:
+        line = Timeline(night, self.recipe, self.n_windows)
+        return line.suffices(alone or self.recipe.same_recording_negatives)
+
+    def draw(self, nights: Sequence[Indices], rng: Generator) -> Samples:
+        return draw_by_distance(nights, self.recipe, self.n_windows, rng)
+
+    def forward(self, x: Tensor) -> Tensor:
+        logit = self.head(self.network.embed(x).diff(dim=1).abs().flatten(1))
+        return torch.cat([torch.zeros_like(logit), logit], dim=1)
+
+
+class TemporalShuffling(RelativePositioning):
+    """Does a window lie between two near ones, or far from both?"""
+
+    classes = ("shuffled", "ordered")
+    n_windows = 3
+
+
+def _binary_cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
+    return nn.functional.binary_cross_entropy_with_logits(logits[:, 1], labels.float())
+
+
+def draw_by_distance(
+    nights: Sequence[Indices], recipe: DistanceRecipe, size: int, rng: Generator
+) -> Samples:
+    """Label 1 for a near pair or an ordered triple, and 0 otherwise, equally often."""
+    same = recipe.same_recording_negatives or len(nights) == 1
+    near, far = [], []
+    for own, night in enumerate(nights):
+        line = Timeline(night, recipe, size)
+        n_near = (recipe.samples_per_recording + own % 2) // 2  # An odd one alternates.
+        n_far = recipe.samples_per_recording - n_near
+        others = None if same else strangers(nights, own, n_far, rng)
+        near.append(line.positives(n_near, rng))
+        far.append(line.negatives(n_far, rng, others))
+    epochs = np.concatenate(near + far)
+    return epochs, (np.arange(len(epochs)) < sum(map(len, near))).astype(np.int64)
+
+
+class Timeline:
+    """One night's usable epochs, and for each of them which others are near and far.
+
+    Distances are taken on the grid, where gaps and dropped epochs keep their place.
+    """
+
+    def __init__(self, epochs: Indices, recipe: DistanceRecipe, size: int) -> None:
+        self.epochs, self.size = epochs, size
+        tau_pos, tau_neg = recipe.tau_pos_seconds, recipe.tau_neg_seconds
+        times = self.epochs * EPOCH_SECONDS
+        own = np.arange(len(times))
+        self.near_stop = np.searchsorted(times, times + tau_pos, side="right")
+        self.far_before = np.searchsorted(times, times - tau_neg, side="left")
+        self.far_after = np.searchsorted(times, times + tau_neg, side="right")
+        # A pair needs one near epoch ahead, and a triple two, so that one can lie between.
+        self.with_near = own[self.near_stop - own >= size]
+        last = self.near_stop - 1 if size == 3 else own
+        with_far = own[(self.far_before > 0) | (self.far_after[last] < len(times))]
+        self.with_far = np.intersect1d(with_far, self.with_near) if size == 3 else with_far
+
+    def suffices(self, same_recording: bool) -> bool:
+        return len(self.with_near) > 0 and (len(self.with_far) > 0 or not same_recording)
+
+    def positives(self, count: int, rng: Generator) -> Indices:
+        first, last = self._anchors(self.with_near, count, rng)
+        between = [rng.integers(first + 1, last)] if self.size == 3 else []
+        return self.epochs[np.stack([first, *between, last], axis=1)]
+
+    def negatives(self, count: int, rng: Generator, others: Indices | None) -> Indices:
+        """Put a far epoch in second place: one of this night, or else one of `others`."""
+        starts = self.with_far if others is None else self.with_near
+        if self.size == 3:
+            first, last = self._anchors(starts, count, rng)
+        else:
+            first = last = rng.choice(starts, count)
+        if others is None:
+            before, after = self.far_before[first], self.far_after[last]
+            pick = rng.integers(before + len(self.epochs) - after)
+            others = self.epochs[np.where(pick < before, pick, pick - before + after)]
+        return np.stack([self.epochs[first], others, self.epochs[last]][: self.size], axis=1)
+
+    def _anchors(self, starts: Indices, count: int, rng: Generator) -> Samples:
+        first = rng.choice(starts, count)
+        return first, rng.integers(first + self.size - 1, self.near_stop[first])

@@ -1,0 +1,61 @@
+"""The loss of a phase: cross-entropy, or the config's own."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.hypnogram import UNSCORED
+
+
+class Loss(nn.Module):
+    """Called with `(items, classes)` logits and their labels, of which -1 counts for nothing.
+
+    Args:
+        make: A loss class or function with the config's arguments bound, or None.
+    """
+
+    weights: Tensor | None
+
+    def __init__(
+        self, make: functools.partial[Any] | None, weights: Sequence[float] | None
+    ) -> None:
+        super().__init__()
+        tensor = None if weights is None else torch.tensor(weights)
+        self.register_buffer("weights", tensor, persistent=False)
+        self.own: Callable[..., Tensor] | None = None
+        self._takes_weights = False
+        if make is not None:
+            self._adopt(make)
+
+    def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
+        if self.own is None:
+            return functional.cross_entropy(logits, labels, self.weights, ignore_index=UNSCORED)
+        scored = labels != UNSCORED
+        extra = {"weight": self.weights} if self._takes_weights else {}
+        return self.own(logits[scored], labels[scored], **extra).mean()
+
+    def _adopt(self, make: functools.partial[Any]) -> None:
+        name = make.func.__name__
+        if given := make.keywords.get("weight"):
+            if self.weights is not None:
+                raise HypnotorchError(
+                    f"{name} has a weight of its own, and class_weights is true. Leave one out."
+                )
+            self.weights = torch.tensor(given, dtype=torch.float32)
+        elif self.weights is not None and "weight" not in inspect.signature(make).parameters:
+            raise HypnotorchError(
+                f"{name} takes no `weight`, so it cannot get the class weights. Give it that "
+                "argument, or set class_weights=false beside `loss`."
+            )
+        if not isinstance(make.func, type):
+            self.own, self._takes_weights = make, self.weights is not None
+        elif self.weights is None:
+            self.own = make()
+        else:
+            self.own = make(weight=self.weights)

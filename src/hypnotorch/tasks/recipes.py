@@ -1,0 +1,77 @@
+"""The config keys of a phase. Nothing here imports torch, so a mistake is reported at once."""
+
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from hypnotorch.options import Options
+
+Score = Literal["loss", "macro_f1", "kappa", "accuracy", "balanced_accuracy"]
+
+
+class Plateau(Options):
+    factor: float = Field(gt=0, lt=1)
+    patience: int = Field(ge=1)
+
+
+class Recipe(Options):
+    """How one phase optimises, and when it stops.
+
+    The first four are a `_target_` with its arguments in a config. By the time a task has them,
+    the first three are functions that make the object, and the augmentations are the objects.
+    """
+
+    optimizer: Any
+    scheduler: Any = None
+    loss: Any = None
+    augmentations: list[Any] = Field(default_factory=list)
+
+    scheduler_interval: Literal["epoch", "step"] = "epoch"
+    batch_size: int = Field(ge=1)
+    max_epochs: int = Field(ge=1)
+    patience: int | None = Field(None, ge=1)
+    plateau: Plateau | None = None
+    monitor: Score = "loss"
+    gradient_clip: float | None = Field(None, ge=0)
+    encoder_lr: float | None = Field(None, ge=0)
+    reestimate_norms: bool = False
+
+    @field_validator("optimizer")
+    @classmethod
+    def _check_rate(cls, optimizer: Any) -> Any:
+        rate = optimizer.get("lr", 0) if isinstance(optimizer, dict) else 0
+        if not isinstance(rate, int | float) or not rate >= 0:
+            raise ValueError(f"Invalid learning rate {rate}: lr should be a number, 0 or more")
+        return optimizer
+
+
+class StagingRecipe(Recipe):
+    sampling: Literal["epochs", "oversampled", "sequences", "balanced_sequences"] = "epochs"
+    sequence_length: int = Field(1, ge=1)
+    cohort_balance: float = Field(0, ge=0, le=1)
+    class_weights: bool = False
+    augment: bool = False
+    sum_over_sequence: bool = False
+    first_layer_l2: float = Field(0, ge=0)
+
+
+class PretextRecipe(Recipe):
+    """A pretext task subclasses this to add keys of its own."""
+
+    samples_per_recording: int = Field(ge=2)
+
+
+class DistanceRecipe(PretextRecipe):
+    tau_pos_seconds: float = Field(ge=30)
+    tau_neg_seconds: float
+    same_recording_negatives: bool = True
+    dropout: float = Field(0.5, ge=0, lt=1)
+
+    @model_validator(mode="after")
+    def _check_distances(self) -> Self:
+        if self.tau_pos_seconds > self.tau_neg_seconds:
+            raise ValueError(
+                "it needs tau_pos_seconds ≤ tau_neg_seconds, and they are "
+                f"{self.tau_pos_seconds:g} and {self.tau_neg_seconds:g}"
+            )
+        return self

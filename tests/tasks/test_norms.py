@@ -1,0 +1,67 @@
+import pytest
+import torch
+from helpers import MODELS, NARROW, read_json
+from torch import nn
+
+import hypnotorch
+from hypnotorch.tasks import norms
+
+
+def test_statistics_are_those_of_the_input_with_dropout_off():
+    torch.manual_seed(0)
+    layers, x = nn.Sequential(nn.Dropout(0.5), nn.BatchNorm1d(3)), 2 * torch.randn(1050, 3) + 1
+    layers(x)
+    state = torch.get_rng_state()
+    norms.reestimate(layers, x.split(500))
+    torch.testing.assert_close(layers[1].running_mean, x.mean(0))
+    torch.testing.assert_close(layers[1].running_var, x.var(0), rtol=0.01, atol=0)
+    assert layers[0].training and layers[1].momentum == 0.1
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_the_sample_is_fixed_bounded_unaugmented_and_in_the_recipes_mix(small, monkeypatch):
+    monkeypatch.setattr(norms, "_EPOCHS", 150)
+    noise = "model.pretrain.augmentations=[{_target_:hypnotorch.data.augmentations.Noise}]"
+    task, _ = hypnotorch.build(*small, "model=deepsleepnet", *NARROW["deepsleepnet"], noise)
+    (first,) = task.earlier_phases
+    drawn = [first.windows.read(request.epochs.ravel()) for request in first.sampler][:2]
+    first.sampler.set_epoch(3)
+    sample = list(norms.fixed_sample(first.windows, first.sampler))
+    assert [(x[:, 0].numpy() == own).all() for x, own in zip(sample, drawn, strict=True)] == [
+        True
+    ] * 2
+
+
+@pytest.mark.parametrize("val", ["0.2", "[]"])
+def test_deepsleepnet_is_exported_with_settled_statistics(small, val):
+    recipe = [*small, "model=deepsleepnet", *NARROW["deepsleepnet"], f"data.split.val={val}"]
+    exported = hypnotorch.train(*recipe, "trainer.max_epochs=1").model.state_dict()
+    task, _ = hypnotorch.build(*recipe)
+    task.network.load_state_dict(exported)
+    task.settle()
+    torch.testing.assert_close(task.network.state_dict(), exported)
+
+
+BUDGETS = {
+    "chambon": ["trainer.max_epochs=20"],
+    "embedder": ["trainer.max_epochs=10"],
+    "sleepstager": ["trainer.max_epochs=10", "data.batch_size=16"],
+    "sincshallownet": ["trainer.max_epochs=6"],
+    "deepsleepnet": ["trainer.max_epochs=5", "model.preprocessing.normalize=recording"],
+    "usleep": ["trainer.max_epochs=25", "data.batch_size=2"],
+    "robustsleepnet": ["trainer.max_epochs=25", "data.batch_size=8"],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", MODELS)
+def test_each_whole_network_fits_a_real_night_and_then_scores_it_well(cli, real, model):
+    data = ["data=folder", f"data.root={real / 'nights'}", "data.subjects=[18]"]
+    split = ["data.split.val=[]", "data.split.test=[]"]
+    cli("train", *data, *split, f"model={model}", *BUDGETS[model], "hydra.run.dir=run")
+    expert = real / "nights/ucddb018-Hypnogram.edf"
+    night = hypnotorch.score(real / "nights/ucddb018-PSG.edf", "run", hypnogram=expert)
+    assert night.agreement["kappa"] > 0.6
+    assert read_json("run/metrics.json")["train"]["kappa"] == pytest.approx(
+        night.agreement["kappa"]
+    )

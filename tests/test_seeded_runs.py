@@ -1,0 +1,22 @@
+"""A refactor must give the same seeded losses and predictions. The record is never regenerated."""
+
+import numpy as np
+import pytest
+from helpers import FIXTURES, read_json
+from seeded_runs import RUNS, numbers
+
+RECORDED = read_json(FIXTURES / "seeded_runs.json")
+_SSL = ["relative_positioning", "linear_probe", "fine_tune"]  # The others load the first.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("names", [_SSL, *([name] for name in RUNS if name not in _SSL)], ids=str)
+def test_losses_and_predictions_are_as_recorded(cli, small, names):
+    for name in names:
+        cli("train", *small, *RUNS[name], "trainer.max_epochs=2", f"hydra.run.dir={name}")
+        found = numbers(name)
+        # Another CPU rounds otherwise. Another seed moves both by a tenth or more.
+        np.testing.assert_allclose(found["losses"], RECORDED[name]["losses"], rtol=2e-3)
+        np.testing.assert_allclose(
+            found["probabilities"], RECORDED[name]["probabilities"], atol=1e-2
+        )
