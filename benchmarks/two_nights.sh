@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # The figures in docs/results.md and docs/self-supervision.md: each night against the other.
-# Usage: two_nights.sh models|ssl FOLDER_WITH_THE_TWO_NIGHTS
+# Usage: two_nights.sh models|published|ssl FOLDER_WITH_THE_TWO_NIGHTS
 set -euo pipefail
 export OMP_NUM_THREADS=1  # The thread count changes the rounding, and so the figures.
 out=logs/two-nights/$1
@@ -16,15 +16,25 @@ if [ "$1" = models ]; then
     model.net.batch_norm=true model.preprocessing.l_freq=0.5
   sweep usleep model=usleep "$both" trainer.max_epochs=100
   sweep deepsleepnet model=deepsleepnet "$both" trainer.max_epochs=15
+  sweep deepsleepnet-scaled model=deepsleepnet "$both" trainer.max_epochs=15 \
+    model.preprocessing.l_freq=0.3 model.preprocessing.normalize=recording model.preprocessing.clip_iqr=20
   sweep sleepstager model=sleepstager "$both" trainer.max_epochs=30
   sweep sincshallownet model=sincshallownet "$both" trainer.max_epochs=15
-else
+elif [ "$1" = published ]; then
   for night in ucddb018 ucddb022; do
-    for seed in 0 1 2; do
-      run=("data.split.test=[$night]" "seed=$seed")
-      sweep "pretext/$night-$seed" "${run[@]}" ssl=relative_positioning trainer.max_epochs=25
-      sweep "probe/$night-$seed" "${run[@]}" ssl=linear_probe "$budgets" \
-        "ssl.encoder=$out/pretext/$night-$seed/0/model"
+    hypnotorch score "$2/$night-PSG.edf" --hypnogram "$2/$night-Hypnogram.edf" --out "$out/scored"
+  done
+  sweep fine-tuned init=robustsleepnet-no-sleep-edf "$both" trainer.max_epochs=10
+  sweep from-nothing model=robustsleepnet "$both" trainer.max_epochs=10,100
+else
+  for task in relative_positioning cpc; do
+    for night in ucddb018 ucddb022; do
+      for seed in 0 1 2; do
+        run=("data.split.test=[$night]" "seed=$seed")
+        sweep "$task/$night-$seed" "${run[@]}" "ssl=$task" trainer.max_epochs=25
+        sweep "probe/$task-$night-$seed" "${run[@]}" ssl=linear_probe "$budgets" \
+          "ssl.encoder=$out/$task/$night-$seed/0/model"
+      done
     done
   done
   sweep supervised model=embedder "$both" seed=0,1,2 "$budgets" trainer.max_epochs=50

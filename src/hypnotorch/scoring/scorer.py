@@ -122,12 +122,9 @@ class Scorer:
         self, source: Recording, path: PathLike | None, options: HypnogramOptions
     ) -> tuple[Hypnogram | None, list[str]]:
         if path is None:
-            if options != HypnogramOptions():
-                raise HypnotorchError(
-                    "--stage-column, --stage-map, --epoch-seconds and --hypnogram-offset say how "
-                    "to read --hypnogram, and there is none. For fewer stages, use --stages."
-                )
-            return None, []
+            if options == HypnogramOptions():
+                return None, []
+            return None, ["The options for reading --hypnogram are ignored, since there is none."]
         options = replace(options, stages=len(self.stage_set))
         expert = place(read_hypnogram(Path(path), options, source), source, str(path), options)
         warnings = list(expert.notes)
