@@ -1,18 +1,22 @@
 """What earlier releases stored must still open. These fixtures are never regenerated."""
 
+import pkgutil
 import shutil
 
 import numpy as np
 import pytest
 import torch
-from helpers import FIXTURES, read_csv, read_json
+from helpers import FIXTURES, noise, read_csv, read_json, write_edf
 
 import hypnotorch
 from hypnotorch import models
+from hypnotorch.data.source import Source
 from hypnotorch.data.store import open_stored
 from hypnotorch.evaluation.inference import predict_night
+from hypnotorch.evaluation.migration import upgraded
+from hypnotorch.experiments.settings import read_settings
 
-V1 = FIXTURES / "v1"
+V1, V2 = FIXTURES / "v1", FIXTURES / "v2"
 EXPECTED = read_json(V1 / "expected.json")
 
 
@@ -40,8 +44,52 @@ def test_the_run_is_compared_resumed_and_used_to_score(cli):
     assert len(read_csv("scored/SC4001E0-PSG.csv")) == 12
 
 
+@pytest.mark.parametrize("name", read_json(V2 / "expected.json")["probabilities"])
+def test_each_kind_of_model_of_version_2_gives_what_it_gave(name):
+    shares = predict_night(models.from_pretrained(V2 / name), open_stored(V1 / "store.h5"), [[0]])
+    expected = torch.tensor(read_json(V2 / "expected.json")["probabilities"][name])
+    torch.testing.assert_close(shares[:3], expected, atol=1e-4, rtol=0)
+
+
+def test_the_run_of_version_2_is_compared_resumed_and_scores_as_it_did(cli):
+    shutil.copytree(V2 / "run", "run")
+    cli("compare", "run")
+    assert "f1_Light" in read_csv("comparison/comparison.csv")[0]
+    cli("train", "resume=run", "trainer.max_epochs=2")
+    assert [float(row["lr"]) for row in read_csv("run/history.csv")] == [1e-3, 5e-4]
+    cli("score", "data/simulated", "--model", V2 / "run/model", "--lights-off", 60, "--no-report")
+    assert read_json(V2 / "scored.json").items() <= read_json("scored/SC4001E0-PSG.json").items()
+
+
+def test_a_run_of_version_1_is_pooled_with_the_same_run_today(cli):
+    shutil.copytree(V1 / "run", "runs/old")
+    record = read_json("runs/old/run.json")
+    cli("train", *record["overrides"], "seed=1", "hydra.run.dir=runs/new")
+    cli("compare", "runs")
+    assert [row["n_seeds"] for row in read_csv("comparison/comparison.csv")] == ["2"]
+
+
+def test_a_run_of_version_1_resumes_with_the_subjects_and_the_recipe_that_it_had():
+    config = read_json(V1 / "run/run.json")["config"]
+    keys = ("n_subjects", "n_nights", "hours", "seed")
+    config["data"] = {k: v for k, v in config["data"].items() if k not in keys}
+    config["data"] |= {"_target_": "hypnotorch.data.folder.Folder", "root": "psg"}
+    for name in ("P01_night1", "P01_night2"):
+        write_edf(f"psg/{name}.edf", {"EEG": noise(60)})
+    settings = read_settings(upgraded(config))
+    assert len({night.subject for night in settings.source.find()}) == 2
+    assert not (settings.model.train.reestimate_norms or settings.model.preprocessing.scale_emg)
+
+
+@pytest.mark.parametrize("name", ["folder.Folder", "simulated.Simulated", "sleep_edf.SleepEdf"])
+def test_the_sources_are_importable_where_saved_runs_name_them(name):
+    assert issubclass(pkgutil.resolve_name(f"hypnotorch.data.{name}"), Source)
+
+
 def test_the_public_names_are_all_there():
-    assert {"HypnotorchError", "ScoredNight", "score"} <= set(hypnotorch.__all__)
+    assert {"HypnotorchError", "Run", "ScoredNight", "build", "embed", "score", "train"} <= set(
+        hypnotorch.__all__
+    )
     networks = {"DeepSleepNet", "Network", "SincShallowNet", "SleepStager", "USleep"}
     assert networks | {"from_braindecode", "from_pretrained"} <= set(models.__all__)
     assert all(

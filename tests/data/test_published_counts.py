@@ -97,5 +97,7 @@ def test_the_file_list_is_physionets(real):
         78,
         22,
     ]
+    both = sleep_edf.SleepEdf(study="both", mirror="").find()
+    assert both == found["cassette"] + found["telemetry"]
     for path in (real / "sleep-edf/hypnograms").iterdir():
         assert sleep_edf.download.is_intact(path, sleep_edf.checksums()[path.name], Path("cache"))
