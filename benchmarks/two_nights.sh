@@ -25,7 +25,7 @@ elif [ "$1" = published ]; then
     hypnotorch score "$2/$night-PSG.edf" --hypnogram "$2/$night-Hypnogram.edf" --out "$out/scored"
   done
   sweep fine-tuned init=robustsleepnet-no-sleep-edf "$both" trainer.max_epochs=10
-  sweep from-nothing model=robustsleepnet "$both" trainer.max_epochs=10,100
+  sweep from-nothing model=robustsleepnet "$both" trainer.max_epochs=10
 else
   for task in relative_positioning cpc; do
     for night in ucddb018 ucddb022; do

@@ -63,6 +63,7 @@ model:
   train:
     sampling: epochs  # or oversampled, sequences, balanced_sequences
     sequence_length: 1  # epochs
+    sequence_step: null  # for `sequences`: epochs between their starts; null is no overlap
     batch_size: 64
     class_weights: true
     cohort_balance: 0  # 0 draws cohorts by their size, and 1 evenly

@@ -38,6 +38,7 @@ NARROW = {
         "model.train.sequence_length=5",
         "model.preprocessing.sfreq=64",
     ],
+    "robustsleepnet": ["model.train.sequence_step=21"],
     "sincshallownet": ["model.net.n_filters=6", "model.net.freq_stride=3"],
     "sleepstager": ["model.net.n_spatial_filters=3", "model.net.n_filters=[8,8]"],
 }

@@ -22,6 +22,7 @@ preprocessing:
 train:
   sampling: sequences
   sequence_length: 21
+  sequence_step: 3  # Without overlap, a night would give two steps a pass.
   batch_size: 32
   class_weights: false
   optimizer:

@@ -91,6 +91,12 @@ def test_no_sequence_spans_two_recordings(nights, length, epoch, kind):
         assert set(epochs[labels >= 0]) == set(np.flatnonzero(shared["labels"] >= 0))
 
 
+def test_overlapping_sequences_show_each_inner_epoch_at_evenly_spaced_places():
+    epochs, _ = drawn(samplers.SequenceSampler(length=21, step=3, **over([np.zeros(200, int)])))
+    assert len({*np.argwhere(epochs == 100)[:, 1] % 3}) == 1
+    assert len({*np.argwhere(epochs == 100)[:, 1]}) == 7
+
+
 def test_ranks_draw_different_epochs_with_the_same_class_balance():
     shared = over([np.repeat([0, 1, 2], [60, 10, 30])])
     halves = [drawn(samplers.EpochSampler(rank=rank, world_size=2, **shared))[0] for rank in (0, 1)]

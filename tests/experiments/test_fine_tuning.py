@@ -78,7 +78,12 @@ def test_each_job_of_a_sweep_over_init_gets_its_own_recipe(cli, small, trained):
 def test_published_weights_are_fine_tuned_gently_and_keep_their_credit(
     cli, small, published_weights
 ):
-    start = ["init=robustsleepnet-no-mass", ONCE, "data.split.val=[]"]
+    start = [
+        "init=robustsleepnet-no-mass",
+        ONCE,
+        "data.split.val=[]",
+        "trainer.limit_train_batches=1",
+    ]
     cli("train", *small, *start, "hydra.run.dir=run")
     assert float(read_csv("run/history.csv")[0]["lr"]) == 1e-4
     trained_on = read_json("run/model/config.json")["trained_on"]

@@ -49,7 +49,7 @@ BUDGETS = {
     "sincshallownet": ["trainer.max_epochs=6"],
     "deepsleepnet": ["trainer.max_epochs=5", "model.preprocessing.normalize=recording"],
     "usleep": ["trainer.max_epochs=25", "data.batch_size=2"],
-    "robustsleepnet": ["trainer.max_epochs=25", "data.batch_size=8"],
+    "robustsleepnet": ["trainer.max_epochs=4", "data.batch_size=8"],
 }
 
 

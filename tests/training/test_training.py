@@ -73,7 +73,7 @@ def test_every_model_learns_simulated_subjects_far_above_chance(cli, model):
             f"{rate}=3e-3",
             "trainer.max_epochs=10",
         ],
-        "robustsleepnet": [f"{rate}=1e-2", "data.batch_size=2", "trainer.max_epochs=8"],
+        "robustsleepnet": [f"{rate}=3e-3", "model.train.sequence_step=3", "trainer.max_epochs=3"],
         "usleep": [
             f"{rate}=1e-2",
             "model.net.depth=4",

@@ -139,9 +139,16 @@ class SequenceSampler(StagingSampler):
     """Each night cut into consecutive sequences, at other places in each pass."""
 
     length: int
+    step: int | None = None  # from one sequence's start to the next; None is `length`
 
     def draw(self, rng: Generator) -> Samples:
         shifts = rng.integers(self.length, size=len(self.bounds) - 1)
+        offsets = range(0, self.length, self.step or self.length)
+        cuts = [self._cut((shifts + offset) % self.length, rng) for offset in offsets]
+        epochs, labels = zip(*cuts, strict=True)
+        return np.concatenate(epochs), np.concatenate(labels)
+
+    def _cut(self, shifts: Indices, rng: Generator) -> Samples:
         anchors, places = self._tiles(shifts)
         # The count varies with the shifts, and must not: repeat a few, up to the most possible.
         rows = np.resize(rng.permutation(len(anchors)), self._most)

@@ -27,7 +27,7 @@ def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
     model["preprocessing"] |= {"scale_emg": False, "flat_microvolts": None}
     # Such a run has one cohort, so this only lets it match today's recipe in `compare`.
     balance = 0.5 if model["train"]["sampling"] == "balanced_sequences" else 0
-    model["train"] = _RECIPE | {"cohort_balance": balance} | model["train"]
+    model["train"] = _RECIPE | {"cohort_balance": balance, "sequence_step": None} | model["train"]
     if model["pretrain"]:
         model["pretrain"] = _RECIPE | model["pretrain"]
     config["ssl"] = _RECIPE | {"_target_": None} | config["ssl"]

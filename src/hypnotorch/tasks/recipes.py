@@ -48,6 +48,7 @@ class Recipe(Options):
 class StagingRecipe(Recipe):
     sampling: Literal["epochs", "oversampled", "sequences", "balanced_sequences"] = "epochs"
     sequence_length: int = Field(1, ge=1)
+    sequence_step: int | None = Field(None, ge=1)
     cohort_balance: float = Field(0, ge=0, le=1)
     class_weights: bool = False
     augment: bool = False

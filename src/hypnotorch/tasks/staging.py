@@ -88,7 +88,9 @@ class Staging(Task):
 
 def _sampler(recipe: StagingRecipe, context: int, **shared: Any) -> samplers.BatchSampler:
     if recipe.sampling == "sequences":
-        return samplers.SequenceSampler(length=recipe.sequence_length, **shared)
+        return samplers.SequenceSampler(
+            length=recipe.sequence_length, step=recipe.sequence_step, **shared
+        )
     if recipe.sampling == "balanced_sequences":
         return samplers.BalancedSequenceSampler(length=recipe.sequence_length, **shared)
     oversample = recipe.sampling == "oversampled"
