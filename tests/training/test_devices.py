@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from lightning import Trainer
 from torch import nn
 
 import hypnotorch
@@ -80,7 +81,11 @@ def test_workers_are_the_default_on_cuda(small, monkeypatch, device, shared, ask
     monkeypatch.setattr(datamodule.shutil, "disk_usage", lambda _: SimpleNamespace(free=shared))
     strategy = SimpleNamespace(root_device=torch.device(device))
     data.trainer = SimpleNamespace(
-        global_rank=0, world_size=1, num_devices=1, current_epoch=0, strategy=strategy
+        global_rank=0,
+        world_size=1,
+        num_devices=1,
+        fit_loop=Trainer(logger=False).fit_loop,
+        strategy=strategy,
     )
     assert (data.train_dataloader().num_workers > 0) == some
 

@@ -3,11 +3,13 @@
 import argparse
 import gc
 import logging
+import math
 import os
 import sys
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +27,9 @@ from hypnotorch.terminal import show_messages
 
 log = logging.getLogger(__name__)
 
-_OPTUNA = "hydra/sweeper=optuna"
 _PLUGINS = {
     "hydra/launcher=submitit": ("hydra_plugins.hydra_submitit_launcher", "slurm"),
-    _OPTUNA: ("hydra_plugins.hydra_optuna_sweeper", "optuna"),
+    "hydra/sweeper=optuna": ("hydra_plugins.hydra_optuna_sweeper", "optuna"),
 }
 
 
@@ -39,25 +40,10 @@ def run(command: str, arguments: list[str]) -> int:
     sweeping = bool({"-m", "--multirun"} & set(arguments))
     _check_flags(arguments, sweeping)
     arguments = composing.prepared(arguments, _config_dirs(arguments), sweeping)
-    searching = sweeping and _OPTUNA in arguments
-    if searching and not any("max_failure_rate" in argument for argument in arguments):
-        # A trial that diverges is an answer, and the search goes on.
-        arguments.insert(arguments.index(_OPTUNA), "hydra.sweeper.max_failure_rate=1.0")
-    faults: list[Exception] = []
-    finished: list[float | None] = []
+    outcomes = _Outcomes()
 
     def task(config: DictConfig) -> float | None:
-        try:
-            finished.append(_run_job(command, config, model))
-            return finished[-1]
-        except Exception as error:
-            if not sweeping and not is_users(error):
-                raise
-            faults.append(_released(error) if sweeping else error)
-        _free_memory()
-        if sweeping:  # The sweeper must learn that this job has failed.
-            raise faults[-1]
-        return None  # Raised through Hydra, it would get a second message.
+        return outcomes.of(lambda: _run_job(command, config, model))
 
     # Hydra reads sys.argv, and prints tracebacks of its own unless it is told to raise.
     argv, sys.argv = sys.argv, [f"hypnotorch {command}", *arguments]
@@ -65,25 +51,54 @@ def run(command: str, arguments: list[str]) -> int:
     try:
         with composing.in_our_words(arguments):
             hydra.main(f"pkg://{composing.CONFIGS}", "train", version_base="1.3")(task)()
-    except ValueError as error:  # ours, or Optuna's when no trial has finished
-        from_job = isinstance(error, _JobError) or (searching and faults and not finished)
-        if not from_job:
-            raise
-        first = faults[0] if faults else error
-        raise HypnotorchError(
-            f"Not every job of the sweep finished. The first fault: {first}"
-        ) from error
+    except _JobError as error:
+        raise _unfinished(error) from error
     finally:
         sys.argv = argv
-    if faults and not sweeping:
-        raise faults[0]
-    if faults:
-        log.warning(f"The search went on past {counted(len(faults), 'failed trial')}.")
+    if outcomes.faults and not outcomes.n_finished:
+        raise _unfinished(outcomes.faults[0]) if sweeping else outcomes.faults[0]
+    if outcomes.faults:
+        log.warning(f"The search went on past {counted(len(outcomes.faults), 'failed trial')}.")
     return 0
 
 
 class _JobError(HypnotorchError):
     """A sweep's job has failed, and has said why."""
+
+
+@dataclass
+class _Outcomes:
+    """What came of the jobs, and what Hydra is told of each."""
+
+    faults: list[Exception] = field(default_factory=list)
+    n_finished: int = 0
+
+    def of(self, job: Callable[[], float | None]) -> float | None:
+        context = HydraConfig.get()
+        sweeping, worst = context.mode == RunMode.MULTIRUN, _worst_score(context)
+        try:
+            score = job()
+            self.n_finished += 1
+            return worst if score is None else score
+        except Exception as error:
+            if not sweeping and not is_users(error):
+                raise
+            self.faults.append(_released(error) if sweeping else error)
+        _free_memory()
+        if sweeping and worst is None:  # The sweeper must learn that this job has failed.
+            raise self.faults[-1]
+        return worst  # Raised through Hydra, a single job's fault would get a second message.
+
+
+def _worst_score(context: Any) -> float | None:
+    """To a search, a trial that diverges is an answer. Raised, it would end the search."""
+    if context.mode != RunMode.MULTIRUN or "optuna" not in context.sweeper._target_:
+        return None
+    return -math.inf if "maximize" in str(context.sweeper.direction) else math.inf
+
+
+def _unfinished(first: Exception) -> HypnotorchError:
+    return HypnotorchError(f"Not every job of the sweep finished. The first fault: {first}")
 
 
 def _released(error: Exception) -> Exception:
@@ -172,7 +187,7 @@ def _describe(config: DictConfig, context: Any, folder: Path) -> Job:
 
 def _check_search(config: dict[str, Any], context: Any) -> None:
     """A search only ever sees a validation score, and must push it the right way."""
-    if context.mode != RunMode.MULTIRUN or "optuna" not in context.sweeper._target_:
+    if _worst_score(context) is None:
         return
     if config["data"]["split"]["val"] in ([], 0):
         raise HypnotorchError("A search needs validation subjects: set data.split.val.")

@@ -61,8 +61,9 @@ class SleepDataModule(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Any]:
         rank, world_size = self._place()
-        # Workers begin to load before Lightning tells the sampler which pass it is.
-        epoch = self.trainer.current_epoch if self.trainer else 0
+        # Workers begin to load before Lightning tells the sampler which pass it is, and after a
+        # resume its `current_epoch` is still one behind.
+        epoch = self.trainer.fit_loop.epoch_progress.total.processed if self.trainer else 0
         sampler = replace(self.task.sampler, rank=rank, world_size=world_size, epoch=epoch)
         return self._loader(self.task.windows, sampler, self._workers())
 
