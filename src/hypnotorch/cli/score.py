@@ -7,6 +7,7 @@ from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from hypnotorch.cli import process
 from hypnotorch.cli.hypnogram_flags import add_hypnogram_flags
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.evaluation.agreement import formatted
@@ -65,6 +66,7 @@ def run(command: str, arguments: list[str]) -> int:
         )
     if len(paths) == 1:
         open_recording(paths[0])  # A mistyped name need not wait for torch, or for a download.
+    process.keep_freed_memory()
     scorer = _load(args)
     from hypnotorch.scoring.summary import Summary
 

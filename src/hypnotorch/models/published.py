@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 ENSEMBLE = "robustsleepnet"
 REPOSITORY = "Dreem-Organization/RobustSleepNet"
 URL = f"https://raw.githubusercontent.com/{REPOSITORY}/c8ff3f6f857299eb2bf2e9400483084d5ecd4106/"
-CREDIT = "RobustSleepNet's published weights (Guillot and Thorey 2021; Dreem, MIT licence)"
+CREDIT = "RobustSleepNet's published weights, by Guillot and Thorey 2021 at Dreem, MIT licence"
 
 _PREPROCESSING = Preprocessing(
     sfreq=60, l_freq=0.2, normalize="recording", clip_iqr=20, scale_emg=True, flat_microvolts=2

@@ -46,7 +46,7 @@ class Provenance:
         return self.data if self.credit and not self.n_recordings else self.recipe
 
     def summary(self) -> str:
-        published = f"{listing(self.datasets)}, as {self.credit}"
+        published = f"{listing(self.datasets)} ({self.credit})"
         if not self.n_recordings and self.credit:
             return published
         kind = "simulated recording" if self.simulated else "recording"
