@@ -38,7 +38,15 @@ def test_the_run_is_compared_resumed_and_used_to_score(cli):
     shutil.copytree(V1 / "run", "run")
     cli("compare", "run")
     assert read_csv("comparison/comparison.csv")[0]["n_epochs"] == "12"
-    assert "Resuming after pass 1" in cli("train", "resume=run", "trainer.max_epochs=2").err
+    assert (
+        "Resuming after pass 1"
+        in cli(
+            "train",
+            *read_json("run/run.json")["overrides"][:-1],
+            "resume=run",
+            "trainer.max_epochs=2",
+        ).err
+    )
     assert len(read_csv("run/history.csv")) == 2
     cli("score", "data/simulated", "--model", V1 / "run/model")
     assert len(read_csv("scored/SC4001E0-PSG.csv")) == 12

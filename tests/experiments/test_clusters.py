@@ -61,6 +61,19 @@ def test_a_sweep_started_again_keeps_finished_jobs_and_resumes_the_rest(cli, sma
     assert "differs in data.batch_size" in cli(*sweep, "data.batch_size=8", fails=True).err
 
 
+def test_a_sweep_of_evaluations_can_be_started_again(cli, small, trained):
+    sweep = ["evaluate", trained, "-m", *small, "data.subjects=[0]", "hydra.sweep.dir=s"]
+    cli(*sweep)
+    assert "has finished already" in cli(*sweep).err
+
+
+def test_a_rank_whose_job_fails_never_joins_the_others_with_its_next(cli, small, monkeypatch):
+    monkeypatch.setenv("LOCAL_RANK", "0")
+    with pytest.raises(SystemExit):
+        cli("train", "-m", *small, *QUICK, "data.split.test=[77],[0]", "hydra.sweep.dir=s")
+    assert not Path("s/1").exists()
+
+
 def test_a_requeued_job_resumes_by_itself(cli, small, monkeypatch):
     command = ["train", *small, *QUICK, "hydra.run.dir=run"]
     with monkeypatch.context() as patched:

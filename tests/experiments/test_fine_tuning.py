@@ -50,6 +50,8 @@ def test_a_five_stage_model_is_fine_tuned_on_three_from_its_summed_probabilities
     night = nights / "SC4001E0-PSG.edf"
     tuned = hypnotorch.score(night, "run/model")
     assert tuned.stages == hypnotorch.score(night, trained, stages=3).stages
+    task, _ = hypnotorch.build(*small, "ssl=fine_tune", "ssl.encoder=run")
+    assert torch.equal(task.network.backbone.head.weight, weights(trained)["head.weight"])
     cli("train", *small, "init=run", ONCE, "hydra.run.dir=again")
     assert read_json("again/model/config.json")["stages"] == ["W", "NREM", "R"]
     assert "knows 3 stages" in cli("score", night, "--model", "run", "--stages", 4, fails=True).err
@@ -93,6 +95,19 @@ def test_published_weights_are_fine_tuned_gently_and_keep_their_credit(
     assert task.recipe.optimizer.keywords["lr"] == 1e-3
 
 
+def test_the_users_own_recipe_holds_from_a_file_or_an_experiment(small, published_weights):
+    files = {
+        "model/rs.yaml": "defaults: [robustsleepnet, _self_]\ntrain: {optimizer: {lr: 3.0e-6}}",
+        "experiment/e.yaml": "# @package _global_\ndefaults: [{override /model: rs}]",
+    }
+    for name, text in files.items():
+        Path("mine", name).parent.mkdir(parents=True)
+        Path("mine", name).write_text(text)
+    for choice in ("model=rs", "experiment=e"):
+        task, _ = hypnotorch.build(*small, "init=robustsleepnet-no-mass", choice, config_dir="mine")
+        assert task.recipe.optimizer.keywords["lr"] == 3e-6
+
+
 def test_the_ensemble_and_a_model_that_saw_sleep_edf_are_refused(cli, real, published_weights):
     closed = "data.mirror=http://127.0.0.1:9"
     assert "Choose the one" in cli("train", "init=robustsleepnet", closed, fails=True).err
@@ -119,4 +134,7 @@ def test_a_namesake_in_another_lab_is_warned_of_and_the_same_signal_refused(cli,
 
     cli("train", *lab("labA", 1), "model=chambon", "hydra.run.dir=a")
     assert "same names as sub-02" in cli("train", *lab("labB", 2), "init=a").err
+    for name in ("labA", "labB"):
+        cli("evaluate", "a", *lab(name, 1)[:2], f"hydra.run.dir=tested/{name}")
+    assert "If those are other people" in cli("compare", "tested").err
     assert "was trained on sub-02" in cli("train", *lab("labA", 2), "init=a", fails=True).err

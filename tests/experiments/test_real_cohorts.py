@@ -99,6 +99,7 @@ def test_emg_keeps_its_tone_and_a_slow_envelope_is_read(cli, made):
     assert tense[2] - slack[2] == pytest.approx(1)  # one interquartile range
     cli("train", *data, *RUN)
     assert not hypnotorch.score("emg/p0.edf", "run").warnings
+    assert "no input for EMG" in cli("prepare", *data, "model=usleep").err
 
 
 def test_in_bed_keeps_the_span_between_the_marks(cli, made):

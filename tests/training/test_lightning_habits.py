@@ -144,6 +144,7 @@ def test_a_scheduler_and_a_loss_survive_a_resume(cli, small, monkeypatch, schedu
         *small,
         "model=chambon",
         "trainer.max_epochs=3",
+        f"data.num_workers={int('OneCycle' in scheduler)}",
         f"model.train.scheduler={{_target_:{SCHEDULERS}.{scheduler}}}",
         "model.train.loss={_target_:torch.nn.CrossEntropyLoss,label_smoothing:0.1}",
         "model.train.augmentations=[{_target_:hypnotorch.data.augmentations.Noise}]",
@@ -191,6 +192,22 @@ def test_the_users_augmentation_changes_training_batches_only(small, task, key):
     assert next(iter(data.val_dataloader()))[0].any()
 
 
+def test_a_scheduler_that_sets_the_rates_keeps_the_encoders_ratio(cli, small, seen):
+    cycle = f"model.train.scheduler={{_target_:{SCHEDULERS}.OneCycleLR,max_lr:0.01,interval:step}}"
+    options = ["model.train.encoder_lr=1e-5", f"+callbacks.spy._target_={__name__}.Spy"]
+    cli("train", *small, *RUN, cycle, *options, "trainer.max_epochs=1")
+    peaks = [group["max_lr"] for group in seen[0][0].optimizers[0].param_groups]
+    assert peaks == pytest.approx([0.01, 0.01, 1e-4, 1e-4])
+
+
+@pytest.mark.parametrize("limit", ["max_steps=6", "max_time={seconds:0.000001}"])
+def test_a_run_that_a_limit_ended_goes_on_exactly(cli, small, limit):
+    cli("train", *small, "model=chambon", "trainer.max_epochs=2", "hydra.run.dir=whole")
+    cli("train", *small, *RUN, "trainer.max_epochs=2", f"+trainer.{limit}")
+    cli("train", "resume=run", f"+trainer.{limit.partition('=')[0]}=null")
+    assert_same_runs("whole", "run")
+
+
 def test_objects_and_limits_under_trainer_take_effect(cli, small):
     profiler = "+trainer.profiler={_target_:lightning.pytorch.profilers.SimpleProfiler}"
     limits = ["+trainer.max_steps=6", "+trainer.enable_checkpointing=false"]
@@ -203,6 +220,15 @@ def test_objects_and_limits_under_trainer_take_effect(cli, small):
     ("override", "message"),
     [
         ("+trainer.limit_test_batches=1", "would have no effect"),
+        ("+trainer.limit_test_batches=0", "would have no effect"),
+        (
+            "model.train.loss={_target_:torch.nn.BCEWithLogitsLoss}",
+            "cannot take logits of (items, 5)",
+        ),
+        (
+            f"model.train.scheduler={{_target_:{SCHEDULERS}.OneCycleLR,max_lr:1,total_steps:9}}",
+            "planned for 9 steps",
+        ),
         ("+trainer.default_root_dir=x", "hydra.run.dir"),
         ("+trainer.strategy=ddp_spawn", "must be DDP in processes of its own"),
         ("+callbacks.a._target_=no.such.Thing", "callbacks.a cannot be built"),

@@ -85,6 +85,8 @@ class _Outcomes:
                 raise
             self.faults.append(_released(error) if sweeping else error)
         _free_memory()
+        if sweeping and _has_peers():  # They may still be in this job, and would join the next.
+            raise SystemExit(1)
         if sweeping and worst is None:  # The sweeper must learn that this job has failed.
             raise self.faults[-1]
         return worst  # Raised through Hydra, a single job's fault would get a second message.
@@ -111,6 +113,12 @@ def _released(error: Exception) -> Exception:
         message = f"{type(error).__name__}: {error}"
     log.error(f"Job {number}: {message}")
     return _JobError(message)
+
+
+def _has_peers() -> bool:
+    """Whether other processes run the same sweep, as under torchrun or srun."""
+    launchers = sys.modules.get("hypnotorch.training.launchers")
+    return bool(launchers and (launchers.launched_externally() or "NODE_RANK" in os.environ))
 
 
 def _free_memory() -> None:
@@ -173,7 +181,9 @@ def _describe(config: DictConfig, context: Any, folder: Path) -> Job:
     overrides = list(context.overrides.task)
     config_dirs = [s.path for s in context.runtime.config_sources if s.schema == "file"]
     resolved = composing.plain(config, context.runtime.choices)
-    job = describe_job(resolved, folder, overrides, config_dirs)
+    job = describe_job(
+        resolved, folder, overrides, config_dirs, context.runtime.choices.get("model")
+    )
     if context.mode != RunMode.MULTIRUN:
         return job
     sweep = Path(context.sweep.dir)

@@ -11,6 +11,7 @@ from hypnotorch.data.options import DataOptions
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.errors import counted, listing
 from hypnotorch.hypnogram import count_stages
+from hypnotorch.io.recordings.montage import EMG_IN_PAIRS
 from hypnotorch.preprocessing import ica_applies
 
 log = logging.getLogger(__name__)
@@ -48,6 +49,8 @@ def of_signals(nights: Sequence[PreparedNight], needs: Needs) -> list[str]:
     if len(found) > _SIGNALS_SHOWN:
         doubtful = [night.name for night in nights if night.quality.warnings]
         warnings.append(f"In all, the signals of {listing(doubtful, most=40)} are doubtful.")
+    if needs.montage.mode == "pairs" and any("emg" in night.kinds for night in nights):
+        warnings.append(f"{EMG_IN_PAIRS} Leave it out of data.channels.")
     if needs.preprocessing.keeps_microvolts:
         warnings += _of_amplitudes(nights)
     seen: dict[str, PreparedNight] = {}

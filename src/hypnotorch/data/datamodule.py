@@ -63,7 +63,9 @@ class SleepDataModule(LightningDataModule):
         rank, world_size = self._place()
         # Workers begin to load before Lightning tells the sampler which pass it is, and after a
         # resume its `current_epoch` is still one behind.
-        epoch = self.trainer.fit_loop.epoch_progress.total.processed if self.trainer else 0
+        passes: Any = self.trainer.fit_loop.epoch_progress.total if self.trainer else None
+        epoch = passes.processed if passes else 0
+        epoch = max(epoch, self.task.sampler.epoch)  # A scheduler can ask before the resume.
         sampler = replace(self.task.sampler, rank=rank, world_size=world_size, epoch=epoch)
         return self._loader(self.task.windows, sampler, self._workers())
 

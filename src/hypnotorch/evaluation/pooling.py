@@ -202,6 +202,12 @@ def compare(runs: list[Run]) -> Comparison:
         for d in differences
         if d.first.n_epochs != d.second.n_epochs
     ]
+    problems += [
+        f"{d.first.name} and {d.second.name} are paired by their subjects' names, but have "
+        "different data.root. If those are other people, ignore their difference."
+        for d in differences
+        if d.first.runs[0].config["data"]["root"] != d.second.runs[0].config["data"]["root"]
+    ]
     return Comparison(groups, differences, problems)
 
 

@@ -94,7 +94,13 @@ def _job(overrides: tuple[str, ...], config_dir: PathLike | None) -> Job:
     arguments = composing.prepared(arguments, folders, sweeping=False)
     config = composing.compose(arguments, folders)
     resolved = composing.plain(config, config.hydra.runtime.choices)
-    job = describe_job(resolved, Path(config.hydra.run.dir).expanduser(), arguments, folders)
+    job = describe_job(
+        resolved,
+        Path(config.hydra.run.dir).expanduser(),
+        arguments,
+        folders,
+        config.hydra.runtime.choices["model"],
+    )
     job.extend_import_path()
     return job
 

@@ -51,8 +51,7 @@ def train(job: Job) -> Finished | None:
     devices, rank = _devices(settings, start.network)
     job, done = earlier_attempt(job)
     if done:
-        log.info(f"{job.folder} has finished already, and is kept.")
-        return Finished(job.folder, Results(done)) if rank == 0 else None
+        return _kept(job, done) if rank == 0 else None
     if rank == 0:
         check_folder_is_free(job)
 
@@ -101,17 +100,20 @@ def evaluate(job: Job, source: str) -> Finished | None:
     devices, rank = _devices(settings, network)
     if rank > 0:
         return None
+    # The record describes the model that is tested, not the default of the `model` group.
+    name = trained_on.name if trained_on else type(loaded).__name__
+    job.config.update(model={"name": f"{name} (evaluated)", "source": source}, ssl={"name": "none"})
+    job.config["data"]["split"]["folds"], job.config["data"]["stages"] = None, network.n_outputs
+    job, done = earlier_attempt(job)
+    if done:
+        return _kept(job, done)
     check_folder_is_free(job)
+
     options = settings.data.model_copy(update={"stages": network.n_outputs})
     data = prepare_data(settings.source, options, needs_of(network), split=False)
     data = _warned(data, provenance.overlap_warnings(trained_on, data.nights))
     results = outputs.new_results(data, trained_on)
     results.metrics["seen_in_training"] = provenance.seen_before(trained_on, data.nights)
-
-    # The record describes the model that is tested, not the default of the `model` group.
-    name = trained_on.name if trained_on else type(loaded).__name__
-    job.config.update(model={"name": f"{name} (evaluated)", "source": source}, ssl={"name": "none"})
-    job.config["data"]["split"]["folds"], job.config["data"]["stages"] = None, options.stages
     record = write_record(job, data.split, simulated=results.metrics["simulated"], evaluated=source)
     with tracking(settings.run.logger, job.folder, record, data.split) as tracker:
         outputs.add_test(results, network.to(devices.first), data)
@@ -128,6 +130,11 @@ def load_data(start: Start) -> PreparedData:
         provenance.refuse_datasets(start, [settings.source.dataset])
     data = prepare_data(settings.source, settings.data, start.needs)
     return _warned(data, provenance.check_held_out(start, data))
+
+
+def _kept(job: Job, metrics: dict[str, Any]) -> Finished:
+    log.info(f"{job.folder} has finished already, and is kept.")
+    return Finished(job.folder, Results(metrics))
 
 
 def _warned(data: PreparedData, warnings: list[str]) -> PreparedData:
@@ -190,10 +197,13 @@ def _export(
 
 
 def _check_evaluation(job: Job) -> None:
-    keys: list[Any] = [key_of(override) for override in job.overrides]
+    keys = [key_of(override) for override in job.overrides]
     if any(key.startswith("data.split") for key in keys):
         raise HypnotorchError(
             "evaluate tests every subject, with no split. Choose with data.subjects."
         )
-    if idle := [key for key in keys if key.startswith(("model.", "ssl", "init", "callbacks"))]:
+    idle = [key for key in keys if key.startswith(("model.", "ssl", "init", "callbacks"))]
+    if "model" in keys and job.config["model"]["net"]["_target_"].startswith("hypnotorch."):
+        idle.append("model")  # It could only name a class of the user's.
+    if idle:
         log.warning(f"{listing(idle)} cannot apply to a model that is only tested, and is ignored.")

@@ -53,7 +53,11 @@ def plain(config: DictConfig, choices: Any) -> dict[str, Any]:
         )
     for group in ("model", "ssl"):
         resolved[group]["name"] = resolved[group]["name"] or choices[group]
-    return dict(resolved)
+    # A config.yaml of the first release can stand in for train.yaml, and lacks these.
+    resolved["data"].setdefault("stages", 5)
+    return dict(resolved) | {
+        key: resolved.get(key, empty) for key, empty in (("init", None), ("callbacks", {}))
+    }
 
 
 def key_of(override: str) -> str:
@@ -74,7 +78,8 @@ def prepared(arguments: Sequence[str], config_dirs: Sequence[str], sweeping: boo
     quoted = [_quoted(argument, sweeping) for argument in arguments]
     values = {key_of(argument): argument.partition("=")[2] for argument in arguments}
     source = values.get("init") or values.get("ssl.encoder")
-    recipe = _saved_recipe(source.strip("'\"")) if source and "model" not in values else None
+    chosen = values.keys() & {"model", "experiment"}
+    recipe = _saved_recipe(source.strip("'\"")) if source and not chosen else None
     if recipe and has_recipe(recipe, config_dirs):
         place = next(i for i, a in enumerate(arguments) if key_of(a) in ("init", "ssl.encoder"))
         quoted.insert(place, f"model={recipe}")

@@ -42,6 +42,7 @@ class Job:
     sweep: str | None = None
     overrides: list[str] = field(default_factory=list)
     config_dirs: list[str] = field(default_factory=list)
+    recipe: str | None = None  # the chosen option of the `model` group
     import_paths: list[str] = field(default_factory=list)  # where the user's own classes are
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
     resuming: bool = False
@@ -60,7 +61,11 @@ class Job:
 
 
 def describe_job(
-    config: dict[str, Any], folder: Path, overrides: list[str], config_dirs: list[str]
+    config: dict[str, Any],
+    folder: Path,
+    overrides: list[str],
+    config_dirs: list[str],
+    recipe: str | None,
 ) -> Job:
     if folder.is_relative_to(Path.cwd()):
         folder = folder.relative_to(Path.cwd())
@@ -70,6 +75,7 @@ def describe_job(
         name=f"{config['model']['name']} on {config['data']['name']}",
         overrides=overrides,
         config_dirs=config_dirs,
+        recipe=recipe,
         import_paths=[str(Path.cwd()), *config_dirs],
     )
 
@@ -86,7 +92,7 @@ def resumed(job: Job) -> Job:
             config.trainer.merge_with({k: v for k, v in asked.trainer.items() if v is not None})
         elif key.startswith(_MAY_CHANGE):
             OmegaConf.update(config, key, OmegaConf.select(asked, key))
-        elif key == "model" and asked.model.name == config.model.name:
+        elif key in ("model", "data", "ssl", "logger") and asked[key].name == config[key].name:
             continue  # The saved node may follow a loaded model, or an earlier release.
         elif key != "resume" and OmegaConf.select(asked, key) != OmegaConf.select(config, key):
             raise HypnotorchError(

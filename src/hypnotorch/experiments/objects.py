@@ -17,6 +17,7 @@ from hypnotorch.errors import HypnotorchError
 from hypnotorch.experiments.settings import RunOptions
 from hypnotorch.tasks.losses import Loss
 from hypnotorch.tasks.recipes import Recipe
+from hypnotorch.tasks.schedules import left_open
 from hypnotorch.training import devices
 
 AnyRecipe = TypeVar("AnyRecipe", bound=Recipe)
@@ -75,8 +76,8 @@ def _scheduler(recipe: Recipe, optimizer: torch.optim.Optimizer) -> partial[Any]
         if recipe.scheduler_interval == "step":
             raise ValueError("it follows the validation score, so it cannot go by step")
         make.keywords.setdefault("mode", "min" if recipe.monitor == "loss" else "max")
-    parameter = inspect.signature(make).parameters.get("total_steps")
-    make(optimizer, **({"total_steps": 10} if parameter and parameter.default is None else {}))
+    unplanned = left_open(make, "total_steps") and left_open(make, "epochs")
+    make(optimizer, **({"total_steps": 10} if unplanned else {}))
     return make
 
 

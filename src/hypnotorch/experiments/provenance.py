@@ -99,15 +99,21 @@ def _same(nights: Sequence[PreparedNight], names: list[str], signals: list[str])
     )
 
 
+def _validated(trained_on: Provenance, nights: Sequence[PreparedNight]) -> list[str]:
+    if not trained_on.val_fingerprints:  # A model of format 1 knows them by name alone.
+        return sorted({night.subject for night in nights} & set(trained_on.val_subjects))
+    return _same(nights, trained_on.val_subjects, trained_on.val_fingerprints)
+
+
 def _of_validation(trained_on: Provenance, nights: Sequence[PreparedNight]) -> list[str]:
-    if chose := _same(nights, trained_on.val_subjects, trained_on.val_fingerprints):
+    if chose := _validated(trained_on, nights):
         return [f"The model had its weights chosen on {listing(chose)}, so these score too high."]
     return []
 
 
 def _of_namesakes(trained_on: Provenance, nights: Sequence[PreparedNight]) -> list[str]:
     names = [*trained_on.subjects, *trained_on.val_subjects]
-    known = _same(nights, names, [*trained_on.fingerprints, *trained_on.val_fingerprints])
+    known = seen_before(trained_on, nights) + _validated(trained_on, nights)
     bare = {name.rpartition("/")[2] for name in names}
     alike = {night.subject for night in nights if night.subject.rpartition("/")[2] in bare}
     if doubtful := sorted(alike - set(known)):

@@ -193,7 +193,8 @@ def _check_trainer(run: RunOptions) -> None:
     with keys_under("trainer"):
         _TrainerKeys(**run.trainer)
     for key, reason in _REFUSED_BY_TRAINER.items():
-        if run.trainer.get(key):
+        value = run.trainer.get(key)
+        if value or (value is not None and key.startswith("limit")):
             raise HypnotorchError(f"trainer.{key} would have no effect: {reason}.")
     precision = run.trainer.get("precision")
     if precision is not None and str(precision) not in _PRECISIONS:

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 
 from hypnotorch.data.nights import Needs
-from hypnotorch.errors import HypnotorchError
+from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.experiments.adoption import adopted
+from hypnotorch.experiments.composing import key_of
 from hypnotorch.experiments.job import Job
 from hypnotorch.experiments.settings import Settings, read_settings
 from hypnotorch.io.recordings.channels import kind_of
@@ -38,6 +39,12 @@ def plan(job: Job) -> tuple[Job, Start]:
     """Return the job with the config that is really used, and what it starts from."""
     settings = read_settings(job.config)
     if settings.origin is None:
+        typed = [key for key in map(key_of, job.overrides) if key.startswith("model.train")]
+        if typed and settings.probes and not job.adopted:
+            log.warning(
+                f"{listing(typed)} cannot apply under ssl={settings.ssl.name}, which has no "
+                "supervised phase. The pretext has its own keys, like ssl.optimizer.lr."
+            )
         return job, _checked(_new(settings))
     loaded = load_model(settings.origin, settings)
     if loaded.is_ensemble:
@@ -113,7 +120,7 @@ def _loaded(settings: Settings, loaded: Network) -> Start:
     else:
         network = loaded.backbone
     if network.n_outputs != count and not settings.probes:
-        if can_stage and network is loaded:
+        if can_stage and not loaded.probed:
             network = with_stages(loaded, count, "data.stages=")
         else:
             log.info(f"The model has {network.n_outputs} outputs, so it gets a new classifier.")

@@ -21,6 +21,7 @@ class Coarsened(Wrapper):
         self.n_features = network.n_features
         self.reading, self.context_epochs = network.reading, network.context_epochs
         self.context, self.stages_finely = network.context, network.stages_finely
+        self.probed = network.probed
         codes = STAGE_SETS[n_outputs].codes_for(STAGE_SETS[network.n_outputs])
         self._merged = [
             slice(codes.index(c), codes.index(c) + codes.count(c)) for c in range(n_outputs)

@@ -73,6 +73,7 @@ class Network(nn.Module):
     lowest_sfreq = 0.0  # it is known to do poorly on slower recordings
     long_convolutions = False  # over 65,536 samples, which macOS before 15.1 refuses
     is_ensemble = False
+    probed = False  # its classifier is not the backbone's own
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("hypnotorch.models.") and cls.__module__ != __name__:

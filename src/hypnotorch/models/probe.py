@@ -10,6 +10,8 @@ from hypnotorch.models.network import Network, NetworkClass, Wrapper
 class ProbedEncoder(Wrapper):
     """What self-supervised runs export. The probe's standardisation is folded into the head."""
 
+    probed = True
+
     def __init__(self, encoder: Network, n_outputs: int = 5, dropout: float = 0.0) -> None:
         super().__init__(encoder, n_outputs)
         self._require(encoder.n_embedding, f"{type(encoder).__name__} has no epoch encoder")

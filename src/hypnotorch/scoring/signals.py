@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from hypnotorch.errors import counted, listing
 from hypnotorch.io.recordings import channels
-from hypnotorch.io.recordings.montage import Choice, Montage, input_groups
+from hypnotorch.io.recordings.montage import EMG_IN_PAIRS, Choice, Montage, input_groups
 from hypnotorch.io.recordings.quality import check_signals
 from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.models import Network
@@ -63,6 +63,8 @@ class Signals:
             notes.append(
                 "There is no EOG channel, so the model reads a blank one. REM is less certain."
             )
+        if own.mode == "pairs" and "emg" in choice.kinds:
+            notes.append(EMG_IN_PAIRS)
         for derivation in choice.derivations:
             sfreq = self.source.channels[derivation.terms[0][0]].sfreq
             if sfreq < network.lowest_sfreq and derivation.kind != "emg":

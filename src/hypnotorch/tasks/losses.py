@@ -1,5 +1,6 @@
 """The loss of a phase: cross-entropy, or the config's own."""
 
+import copy
 import functools
 import inspect
 from collections.abc import Callable, Sequence
@@ -39,6 +40,16 @@ class Loss(nn.Module):
         scored = labels != UNSCORED
         extra = {"weight": self.weights} if self._takes_weights else {}
         return self.own(logits[scored], labels[scored], **extra).mean()
+
+    @torch.no_grad()
+    def check(self, n_classes: int) -> None:
+        try:
+            copy.deepcopy(self)(torch.zeros(n_classes, n_classes), torch.arange(n_classes))
+        except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
+            raise HypnotorchError(
+                f"The loss cannot take logits of (items, {n_classes}) and a class number for each "
+                f"item: {str(error).splitlines()[0].rstrip('.')}."
+            ) from error
 
     def _adopt(self, make: functools.partial[Any]) -> None:
         name = make.func.__name__

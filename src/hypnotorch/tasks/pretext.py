@@ -43,6 +43,7 @@ class Pretext(Task):
     ) -> None:
         super().__init__(network, recipe, data, self.classes)
         self.loss = Loss(recipe.loss, None)
+        self.loss.check(len(self.classes))
         self.windows = self._windows("train", recipe.augmentations)
         sampler = self._sampler("train", seed_of(seed, self.phase))
         if sampler is None:

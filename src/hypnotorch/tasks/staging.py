@@ -56,6 +56,7 @@ class Staging(Task):
         )
         weights = samplers.class_weights(labels, len(data.stage_set))
         self.loss = Loss(recipe.loss, weights if recipe.class_weights else None)
+        self.loss.check(len(data.stage_set))
         self.penalised = network.first_convolutions() if recipe.first_layer_l2 else []
 
     def forward(self, x: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """What the tasks trained by gradient descent share: logging, the optimiser and the scores."""
 
-import inspect
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -15,12 +14,11 @@ from hypnotorch.data.datamodule import HeldOut
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.data.samplers import BatchSampler
 from hypnotorch.data.windows import Windows
-from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation.agreement import HEADLINE
 from hypnotorch.evaluation.metrics import PooledScores
 from hypnotorch.evaluation.results import Results
 from hypnotorch.models import Network
-from hypnotorch.tasks import norms
+from hypnotorch.tasks import norms, schedules
 from hypnotorch.tasks.recipes import Recipe
 
 Batch = tuple[Tensor, Tensor]
@@ -82,7 +80,9 @@ class Task(LightningModule):
     def track(self, name: str, mean: Tensor, count: Tensor | int) -> None:
         """Log a step's mean over `count` items, and add it to the pass's."""
         mean = mean.detach().float()
-        self.log(f"train/{name}", mean, on_step=True, on_epoch=False, prog_bar=name == "loss")
+        # A value for the bar is fetched at every step, which makes a GPU wait.
+        shown = name == "loss" and bool(self._trainer and self.trainer.progress_bar_callback)
+        self.log(f"train/{name}", mean, on_step=True, on_epoch=False, prog_bar=shown)
         count = count.float() if isinstance(count, Tensor) else torch.full_like(mean, count)
         self._sums[name] = self._sums.get(name, 0) + torch.stack([mean * count, count])
 
@@ -102,6 +102,9 @@ class Task(LightningModule):
     def teardown(self, stage: str) -> None:
         while self._idle:
             self._idle.pop().requires_grad_(True)
+
+    def on_train_start(self) -> None:
+        schedules.check(self.recipe, self.trainer)
 
     def on_train_epoch_start(self) -> None:
         self._sums = {}
@@ -150,13 +153,13 @@ class Task(LightningModule):
                 group["lr"] = recipe.encoder_lr
         # Lightning cannot clip for a fused optimiser under mixed precision.
         quick = self.device.type == "cpu" and self.trainer.precision == "32-true"
-        extra = {"fused": True} if quick and _left_open(recipe.optimizer, "fused") else {}
+        extra = {"fused": True} if quick and schedules.left_open(recipe.optimizer, "fused") else {}
         # The main rate comes first, because that is the one that is logged.
         optimizer = recipe.optimizer([groups[key] for key in sorted(groups)], **extra)
         if recipe.scheduler is None:
             return optimizer
         schedule = {
-            "scheduler": self._make_scheduler(optimizer),
+            "scheduler": schedules.make(recipe, optimizer, self.trainer),
             "interval": recipe.scheduler_interval,
             "reduce_on_plateau": False,  # see `_step_on_plateau`
         }
@@ -173,19 +176,6 @@ class Task(LightningModule):
             gradient_clip_val = self.recipe.gradient_clip
         self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
-    def _make_scheduler(self, optimizer: torch.optim.Optimizer) -> Any:
-        make, known = self.recipe.scheduler, {}
-        if _left_open(make, "total_steps") and _left_open(make, "epochs"):
-            by_step = self.recipe.scheduler_interval == "step"
-            steps = self.trainer.estimated_stepping_batches if by_step else self.trainer.max_epochs
-            known["total_steps"] = steps
-        try:
-            return make(optimizer, **known)
-        except (TypeError, ValueError) as error:
-            raise HypnotorchError(
-                f"The scheduler of '{self.phase}' cannot be built: {error}"
-            ) from error
-
     def _step_on_plateau(self) -> None:
         """Lightning would step it after the pass's checkpoint, and a resumed run would differ."""
         score = self.scores.compute()[self.recipe.monitor]
@@ -198,9 +188,3 @@ class Task(LightningModule):
         for name in ("loss", *HEADLINE):
             value = math.nan if scores[name] is None else scores[name]
             self.log(f"{part}/{name}", value, sync_dist=True, prog_bar=name in ("loss", "kappa"))
-
-
-def _left_open(make: Any, argument: str) -> bool:
-    """Whether `make` takes `argument`, and the config has not set it."""
-    parameter = inspect.signature(make).parameters.get(argument)
-    return parameter is not None and parameter.default is None

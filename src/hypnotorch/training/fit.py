@@ -94,6 +94,7 @@ class Training:
         arguments = self.arguments()
         progress = PassProgress(task.phase, shown="enable_progress_bar" not in arguments)
         trainer = self._trainer(supervisor, progress, arguments, validates)
+        task.sampler.set_epoch(supervisor.state.passes)
         data = SleepDataModule(task.data, task)
         ranks.join(trainer)
         try:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, Timer
 from torch import Tensor
 
 from hypnotorch.errors import HypnotorchError
@@ -136,17 +136,24 @@ class Saver(Checkpoint):
     def __init__(self, supervisor: Supervisor, on_pass: Callable[[Row], None]) -> None:
         self.supervisor, self.on_pass = supervisor, on_pass
         self._digest: float | None = None
+        self._steps = 0  # in the pass under way
+
+    def on_train_batch_end(self, _: Any, __: Any, ___: Any, ____: Any, index: int) -> None:
+        self._steps = index + 1
 
     def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
         state, checkpoints = self.supervisor.state, self.supervisor.checkpoints
         may_stop = state.passes >= (trainer.min_epochs or 0)
         may_stop &= trainer.global_step >= (trainer.min_steps or 0)
-        state.stopped = trainer.should_stop and may_stop
+        timers = [c for c in trainer.callbacks if isinstance(c, Timer)]  # type: ignore[attr-defined]
+        out_of_time = any((timer.time_remaining() or 1) < 0 for timer in timers)
+        state.stopped = trainer.should_stop and may_stop and not out_of_time
         row = self.supervisor.history[-1]
         if row["best"] and trainer.is_global_zero:
             weights = state.best_weights or task.state_dict()
             checkpoints.save_checkpoint({"state_dict": weights}, checkpoints.best)
-        trainer.save_checkpoint(checkpoints.last, weights_only=False)
+        if self._steps >= trainer.num_training_batches:  # A pass cut short is repeated on resuming.
+            trainer.save_checkpoint(checkpoints.last, weights_only=False)
         self._digest = self.supervisor.weights_digest()
         self.on_pass(row)
 

@@ -14,6 +14,7 @@ Slots = list[list[str]]  # for each input, the names that may fill it, in order 
 
 # How many of a kind are taken from a file. Each EEG–EOG pair is a pass over the night.
 _MOST = {"pairs": {"eeg": 4, "eog": 2}, "any": {"eeg": 6, "eog": 2}}
+EMG_IN_PAIRS = "A model of EEG–EOG pairs has no input for EMG, and reads it as if it were an EEG."
 
 
 class Choice(NamedTuple):

@@ -1,0 +1,54 @@
+"""Fitting the config's learning-rate scheduler to a phase."""
+
+import inspect
+import logging
+from typing import Any
+
+import torch
+from lightning import Trainer
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.tasks.recipes import Recipe
+
+log = logging.getLogger(__name__)
+
+
+def make(recipe: Recipe, optimizer: torch.optim.Optimizer, trainer: Trainer) -> Any:
+    scheduler, known = recipe.scheduler, {}
+    if left_open(scheduler, "total_steps") and left_open(scheduler, "epochs"):
+        known["total_steps"] = _length(recipe, trainer)
+    # A scheduler that sets the rates outright would give the encoder the main one.
+    rates = [group["lr"] for group in optimizer.param_groups]
+    for name in ("max_lr", "base_lr"):
+        if rates[0] and isinstance(value := scheduler.keywords.get(name), int | float):
+            known[name] = [value * rate / rates[0] for rate in rates]
+    try:
+        return scheduler(optimizer, **known)
+    except (TypeError, ValueError) as error:
+        raise HypnotorchError(f"The scheduler cannot be built: {error}") from error
+
+
+def check(recipe: Recipe, trainer: Trainer) -> None:
+    """As training starts or resumes: can the scheduler do its work to the end?"""
+    for config in trainer.lr_scheduler_configs:
+        scheduler = config.scheduler
+        if isinstance(scheduler, ReduceLROnPlateau) and not trainer.enable_validation:
+            log.warning("Without validation subjects, ReduceLROnPlateau never lowers the rate.")
+        planned = getattr(scheduler, "total_steps", None)
+        if planned is not None and planned < (needed := _length(recipe, trainer)):
+            raise HypnotorchError(
+                f"{type(scheduler).__name__} is planned for {planned:,} steps, and the phase has "
+                f"{needed:,}. Lower trainer.max_epochs, or start a new run without total_steps."
+            )
+
+
+def left_open(make: Any, argument: str) -> bool:
+    """Whether `make` takes `argument`, and the config has not set it."""
+    parameter = inspect.signature(make).parameters.get(argument)
+    return parameter is not None and parameter.default is None
+
+
+def _length(recipe: Recipe, trainer: Trainer) -> Any:
+    by_step = recipe.scheduler_interval == "step"
+    return trainer.estimated_stepping_batches if by_step else trainer.max_epochs
