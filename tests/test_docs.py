@@ -43,6 +43,7 @@ def placeholders(trained, nights, published_weights):
         shutil.copytree(nights, name, ignore=shutil.ignore_patterns("SC40[1-4]*"))
     shutil.copy(nights / "SC4001E0-PSG.edf", "NIGHT.edf")
     shutil.copy(nights / "SC4001EC-Hypnogram.edf", "EXPERT.edf")
+    Path("EVENTS.tsv").write_text("onset\tduration\tstage\n0\t60\tWake\n60\t90\tLight\n")
     shutil.copytree(ROOT / "docs/examples", "docs/examples")
 
 
@@ -60,8 +61,8 @@ def test_every_documented_command_works(cli, placeholders, monkeypatch, argument
     if any("submitit" in argument for argument in arguments):  # which would need a cluster
         assert "timeout_min: 600" in cli("train", *arguments[2:-1], "--cfg", "hydra").out
         return
-    shorter = [re.sub(r"n_trials=\d+", "n_trials=2", argument) for argument in arguments]
-    result = cli(*shorter)
+    shorter = {"hydra.sweeper.n_trials=20": "hydra.sweeper.n_trials=2", "06:45": "23:35"}
+    result = cli(*(shorter.get(argument, argument) for argument in arguments))
     assert checked or result.out
 
 

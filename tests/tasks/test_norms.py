@@ -47,8 +47,13 @@ BUDGETS = {
     "embedder": ["trainer.max_epochs=10"],
     "sleepstager": ["trainer.max_epochs=10", "data.batch_size=16"],
     "sincshallownet": ["trainer.max_epochs=6"],
-    "deepsleepnet": ["trainer.max_epochs=5", "model.preprocessing.normalize=recording"],
-    "usleep": ["trainer.max_epochs=25", "data.batch_size=2"],
+    "deepsleepnet": [
+        "trainer.max_epochs=8",
+        "model.preprocessing.l_freq=0.3",
+        "model.preprocessing.normalize=recording",
+        "model.preprocessing.clip_iqr=20",
+    ],
+    "usleep": ["trainer.max_epochs=20", "model.train.sequence_length=5", "data.batch_size=12"],
     "robustsleepnet": ["trainer.max_epochs=4", "data.batch_size=8"],
 }
 
