@@ -67,6 +67,11 @@ def test_a_shifted_hypnogram_is_named_with_its_shift(cli, trained, nights, shift
     assert result.err.count("fits far better") == 1
 
 
+def test_a_real_cohort_full_of_gaps_is_not_taken_for_shifted(cli, real, published_weights):
+    data = ["data=folder", f"data.root={real / 'wake-and-deep'}"]
+    assert "fits far better" not in cli("evaluate", "robustsleepnet-no-sleep-edf", *data).err
+
+
 def night(subject, right):
     rng = np.random.default_rng(int(subject[1:]))
     expert = np.repeat(rng.integers(5, size=60), 10).astype(np.int8)

@@ -69,19 +69,28 @@ def _of_subjects(nights: Sequence[NightPrediction]) -> list[str]:
 
 
 def _shift(night: NightPrediction) -> str | None:
-    if (night.expert != UNSCORED).sum() < _FEWEST_EPOCHS:
+    scored = night.expert != UNSCORED
+    if scored.sum() < _FEWEST_EPOCHS:
         return None
     reach = min(_LONGEST_SHIFT, len(night.expert) // 4)
     padded = np.pad(night.expert, reach, constant_values=UNSCORED)
     moved = np.lib.stride_tricks.sliding_window_view(padded, len(night.expert))[::-1]
+    # Both are judged on the same epochs: among gaps, a shift drops the hard ones at the edges.
+    shared = scored & (moved != UNSCORED)
     predicted, size = night.predicted, night.probabilities.shape[1]
-    kappas = np.nan_to_num(scores([confusion_matrix(m, predicted, size) for m in moved])["kappa"])
-    shift = int(kappas.argmax()) - reach
-    if kappas.max() < max(kappas[reach] + _FAR_BETTER, _GOOD_KAPPA):
+
+    def kappas(stages: np.ndarray) -> np.ndarray:
+        rows = np.where(shared, stages, UNSCORED)
+        return np.nan_to_num(scores([confusion_matrix(r, predicted, size) for r in rows])["kappa"])
+
+    after, before = kappas(moved), kappas(night.expert)
+    best = int(np.where(shared.sum(1) >= scored.sum() / 2, after, -1).argmax())
+    if after[best] < max(before[best] + _FAR_BETTER, _GOOD_KAPPA):
         return None
+    shift = best - reach
     return (
         f"The hypnogram of {night.recording} fits far better {counted(abs(shift), 'epoch')} "
-        f"{'later' if shift > 0 else 'earlier'} (κ {kappas.max():.2f}, not {kappas[reach]:.2f}). "
+        f"{'later' if shift > 0 else 'earlier'} (κ {after[best]:.2f}, not {before[best]:.2f}). "
         "Check its start time."
     )
 
