@@ -154,7 +154,7 @@ class RobustSleepNet(Network):
         self.head = self._new_head()
         self.context_epochs = sequence_length
         self.reading = Reading(
-            epochs=sequence_length, step=min(step, sequence_length), batch=16, skips_blanks=True
+            epochs=sequence_length, step=min(step, sequence_length), batch=32, skips_blanks=True
         )
 
     def encode(self, x: Tensor) -> Tensor:
