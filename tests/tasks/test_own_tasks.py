@@ -60,6 +60,23 @@ def test_cpc_scores_each_step_with_a_matrix_of_its_own(small):
         )
 
 
+def test_cpc_labels_point_at_the_true_epoch(small):
+    task, data = hypnotorch.build("ssl=cpc", *small, "ssl.batch_size=8")
+    x, labels = batch = next(iter(data.train_dataloader()))
+    scores = task.eval()(x).softmax(-1)
+    picked = task.predict_step(batch).take_along_dim(labels[..., None], dim=-1)
+    torch.testing.assert_close(picked[..., 0], scores[..., 0])
+
+
+def test_a_cpc_that_cannot_tell_epochs_apart_scores_chance(small):
+    task, _ = hypnotorch.build("ssl=cpc", *small, "ssl.samples_per_recording=22")
+    torch.nn.init.zeros_(task.bilinear.weight)
+    windows, requests, _ = task.held_out("val")
+    for request in requests:
+        task.eval().score(windows[request])
+    assert task.scores.compute()["accuracy"] == pytest.approx(1 / 11)
+
+
 def test_a_key_that_a_task_lacks_is_refused(cli, small):
     assert (
         "no config key ssl.dropout"

@@ -13,6 +13,7 @@ from hypnotorch.data.samplers import Indices, Samples
 from hypnotorch.models import Network
 from hypnotorch.tasks.pretext import Pretext, check_other_nights, strangers
 from hypnotorch.tasks.recipes import PretextRecipe
+from hypnotorch.tasks.task import Batch
 
 
 class CpcRecipe(PretextRecipe):
@@ -26,8 +27,8 @@ class CpcRecipe(PretextRecipe):
 class Cpc(Pretext):
     """A GRU sums up some epochs, and must pick each of the next few among negatives.
 
-    A sample is the run and then its negatives. The true epoch is always candidate 0, which tells
-    the network nothing, since every candidate is scored by itself.
+    A sample is the run and then its negatives. Its labels say where among the candidates each
+    true epoch stands. At one fixed place, κ would always be 0 and ties would count as hits.
     """
 
     recipe_class = CpcRecipe
@@ -35,7 +36,7 @@ class Cpc(Pretext):
     def __init__(self, network: Network, recipe: CpcRecipe, data: PreparedData, seed: int) -> None:
         check_other_nights(recipe.same_recording_negatives, data)
         self.length = recipe.n_context + recipe.n_predicted
-        self.classes = ["true", *(f"negative {n + 1}" for n in range(recipe.n_negatives))]
+        self.classes = [f"candidate {n + 1}" for n in range(1 + recipe.n_negatives)]
         self.requirement = f"a run of {self.length} epochs (ssl.n_context and ssl.n_predicted)"
         super().__init__(network, recipe, data, seed)
         size = network.n_embedding or 0
@@ -57,15 +58,22 @@ class Cpc(Pretext):
                 negatives = strangers(nights, own, shape, rng)
             samples.append(np.hstack([night[starts + np.arange(self.length)], negatives]))
         epochs = np.concatenate(samples)
-        return epochs, np.zeros((len(epochs), recipe.n_predicted), np.int64)
+        places = np.arange(len(epochs) * recipe.n_predicted) % len(self.classes)
+        return epochs, places.reshape(len(epochs), -1)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Give `(batch, n_predicted, 1 + n_negatives)`."""
+        """Give `(batch, n_predicted, 1 + n_negatives)`, with the true epoch first."""
         sizes = [self.recipe.n_context, self.recipe.n_predicted, self.recipe.n_negatives]
         past, future, negatives = self.network.embed(x).split(sizes, dim=1)
         expected = self.bilinear(self.gru(past)[1][0]).view_as(future)
         true = (expected * future).sum(-1, keepdim=True)
         return torch.cat([true, expected @ negatives.mT], dim=-1)
+
+    def logits(self, batch: Batch) -> Tensor:
+        x, places = batch
+        count = len(self.classes)
+        turned = (torch.arange(count, device=x.device) - places[..., None]) % count
+        return self(x).take_along_dim(turned, dim=-1)
 
     def _starts(self, night: Indices) -> Indices:
         """Return the places in `night` at which a run crosses no gap."""

@@ -66,6 +66,10 @@ class Pretext(Task):
     def forward(self, x: Tensor) -> Tensor:
         """`(batch, windows, channels, samples)` gives logits, `(batch, ..., classes)`."""
 
+    def logits(self, batch: Batch) -> Tensor:
+        """Return the logits that the batch's labels index."""
+        return self(batch[0])
+
     def suffices(self, night: Indices, alone: bool) -> bool:
         """Whether a night can give samples. It is `alone` if its split has no other."""
         return True
@@ -74,7 +78,7 @@ class Pretext(Task):
         return self.network.encoder_parameters()
 
     def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
-        logits, labels = self(batch[0]).flatten(0, -2).float(), batch[1].flatten()
+        logits, labels = self.logits(batch).flatten(0, -2).float(), batch[1].flatten()
         loss = self.loss(logits, labels)
         self.track("loss", loss, len(labels))
         self.track("accuracy", (logits.argmax(1) == labels).float().mean(), len(labels))
@@ -94,7 +98,7 @@ class Pretext(Task):
     def predict_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         if not len(batch[0]):
             return torch.empty(0, len(self.classes), device=self.device)
-        return self(batch[0]).float().softmax(-1)
+        return self.logits(batch).float().softmax(-1)
 
     def finish(self, results: Results, device: torch.device) -> Network:
         self.to(device)
