@@ -132,7 +132,7 @@ def measure() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    print("Measuring at scale. This takes about five minutes and 5 GB of disk.", flush=True)
+    print("Measuring at scale. This takes about ten minutes and 5 GB of disk.", flush=True)
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         rows = list(measure())
     print_table(["Measure", "Target", "Result"], rows)

@@ -268,7 +268,7 @@ def main(only: str) -> None:
 
     mne.set_log_level("ERROR")
     keep_freed_memory()
-    print(f"Timing on {describe_machine()}. This takes about five minutes.", flush=True)
+    print(f"Timing on {describe_machine()}. This takes about ten minutes.", flush=True)
     rows = [
         row(name, target, *medians(ours, theirs, repeats=repeats))
         for cases in (data_cases, network_cases)

@@ -122,6 +122,36 @@ def test_a_synchronised_norm_is_never_bypassed(name):
     assert called == set(norms(network))
 
 
+@pytest.mark.parametrize("values", [1, 500, 5000])
+@pytest.mark.parametrize("kernel", [1, 4, 9])
+def test_usleep_in_pieces_equals_usleep_whole(kernel, values, monkeypatch):
+    monkeypatch.setattr(fast, "_VALUES_PER_THREAD", values)
+    sizes = {"n_chans": 2, "sfreq": 100, "n_times": 301}
+    network = USleep(depth=3, kernel_seconds=kernel / 100, odd_kernel=False, **sizes)
+    x = torch.randn(2, 3, 2, 301, dtype=torch.float64)
+    quick, plain = (
+        without_gradients(network.double().eval(), x, on, monkeypatch) for on in (True, False)
+    )
+    torch.testing.assert_close(quick, plain, atol=1e-8, rtol=1e-8)
+
+
+def test_a_night_of_another_length_gives_usleep_no_new_shape_to_convolve(monkeypatch):
+    """oneDNN would keep a kernel for each, until a cohort's nights fill the memory."""
+    monkeypatch.setattr(fast, "_VALUES_PER_THREAD", 1000)
+    network, convolve = prepared("usleep", 2, 3000).eval(), nn.functional.conv2d
+    shapes = set()
+
+    def recording(x, *arguments):
+        shapes.add(x.shape)
+        return convolve(x, *arguments)
+
+    monkeypatch.setattr(nn.functional, "conv2d", recording)
+    without_gradients(network, torch.randn(1, 20, 2, 3000), True, monkeypatch)
+    known = set(shapes)
+    without_gradients(network, torch.randn(1, 23, 2, 3000), True, monkeypatch)
+    assert known and len(shapes - known) == 1  # the pointwise layer after the last block
+
+
 def test_deepsleepnet_draws_the_masks_of_its_maps_with_channels_last():
     dropout = DeepSleepNet(n_chans=1, sfreq=100, n_times=3000, lstm_size=4).small[2]
     torch.manual_seed(0)

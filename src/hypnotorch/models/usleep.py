@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from hypnotorch.models import fast
+from hypnotorch.models import fast, usleep_fast
 from hypnotorch.models.layers import BatchNorm, TimeConv, make_activation
 from hypnotorch.models.network import Dimensions, Network, Reading
 
@@ -19,10 +19,10 @@ class Block(nn.Sequential):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        # With channels last, the convolution needs no change of layout. But its weight gradient
-        # and the norm's batch statistics are slow that way, so this is for inference only.
-        if fast.applies(x) and not (torch.is_grad_enabled() or self[-1].training):
-            x = x.contiguous(memory_format=torch.channels_last)
+        conv, activation, norm = self
+        if fast.applies(x) and not (torch.is_grad_enabled() or norm.training):
+            assert isinstance(conv, TimeConv)
+            return usleep_fast.block(x, conv, activation, norm)
         return super().forward(x)
 
 
