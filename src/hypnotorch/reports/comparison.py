@@ -148,7 +148,9 @@ def _markdown_table(table: Table) -> str:
 
 @png
 def _intervals(groups: list[Group]) -> Figure:
-    figure = Figure(figsize=(WIDTH, 0.9 + 0.36 * len(groups)))
+    names = [fill(group.name, 50) for group in groups]
+    n_lines = max(2, *(len(name.splitlines()) for name in names))
+    figure = Figure(figsize=(WIDTH, 0.9 + 0.18 * n_lines * len(groups)))
     for metric, axes in zip(("macro_f1", "kappa"), figure.subplots(1, 2, sharey=True), strict=True):
         for row, group in enumerate(groups):
             estimate = group.estimate(metric)
@@ -156,7 +158,7 @@ def _intervals(groups: list[Group]) -> Figure:
                 [estimate.low, estimate.high], [row, row], color=STAGE_COLOURS[1], linewidth=3
             )
             axes.plot(estimate.value, row, "o", color=INK, markersize=5)
-        axes.set_yticks(range(len(groups)), [fill(group.name, 50) for group in groups])
+        axes.set_yticks(range(len(groups)), names)
         axes.set(xlabel=HEADLINE[metric], ylim=(len(groups) - 0.5, -0.5))
         axes.grid(axis="x", alpha=0.3)
     return figure
@@ -170,7 +172,8 @@ def _budgets(groups: list[Group]) -> Figure:
         series[group.series].append(
             (budgets.index(group.budget), group.estimate("balanced_accuracy"))
         )
-    figure = Figure(figsize=(WIDTH, 3.8))
+    n_lines = sum(len(fill(name, 45).splitlines()) for name in series)  # of the legend
+    figure = Figure(figsize=(WIDTH, max(3.8, 0.22 * n_lines)))
     axes = figure.subplots()
     for name, points in series.items():
         places, estimates = zip(*points, strict=True)
