@@ -2,11 +2,13 @@
 
 import gc
 import os
+import subprocess
 import sys
 import threading
 import weakref
 from pathlib import Path
 
+import filelock
 import pytest
 import torch
 from helpers import COMMAND, ROOT, assert_same_runs, read_json, spawn
@@ -19,6 +21,13 @@ from hypnotorch.training.devices import Devices
 from hypnotorch.training.supervisor import Supervisor
 
 QUICK = ["model=chambon", "trainer.max_epochs=2"]
+IMPATIENT = """
+import sys
+from hypnotorch.cli.main import main
+from hypnotorch.experiments import job
+job._LOCK_SECONDS = 0
+sys.exit(main(sys.argv[1:]))
+"""
 SRUN = {
     "SLURM_NTASKS": "4",
     "SLURM_STEP_ID": "0",
@@ -59,6 +68,35 @@ def test_a_sweep_started_again_keeps_finished_jobs_and_resumes_the_rest(cli, sma
     cli("train", *small, *QUICK, "seed=1", "hydra.run.dir=whole")
     assert_same_runs("whole", "s/1")
     assert "differs in data.batch_size" in cli(*sweep, "data.batch_size=8", fails=True).err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("again", [["-m", "hydra.sweep.dir=s"], ["resume=s/0"]])
+def test_a_run_that_is_still_going_is_not_resumed(cli, small, monkeypatch, again):
+    second = []
+
+    def start_again(*_):
+        if not second:
+            command = [sys.executable, "-c", IMPATIENT, "train", *again[:1], *small, *QUICK]
+            second.append(subprocess.run([*command, *again[1:]], capture_output=True, text=True))
+
+    monkeypatch.setattr(Supervisor, "on_train_batch_end", start_again)
+    cli("train", "-m", *small, *QUICK, "hydra.sweep.dir=s")
+    assert second[0].returncode and "s/0 holds a run that is still going" in second[0].stderr
+    assert "Traceback" not in second[0].stderr and Path("s/0/metrics.json").exists()
+
+
+def test_a_file_system_without_locks_does_not_stop_a_run(cli, small, monkeypatch):
+    acquire = filelock.FileLock.acquire
+
+    def unsupported(lock, *arguments, **options):
+        if Path(lock.lock_file).parent.name == "run":
+            raise NotImplementedError
+        return acquire(lock, *arguments, **options)
+
+    monkeypatch.setattr(filelock.FileLock, "acquire", unsupported)
+    cli("train", *small, *QUICK, "hydra.run.dir=run")
+    assert Path("run/metrics.json").exists() and not Path("run/.lock").exists()
 
 
 def test_a_sweep_of_evaluations_can_be_started_again(cli, small, trained):

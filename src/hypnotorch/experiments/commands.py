@@ -17,13 +17,20 @@ from hypnotorch.evaluation.testing import score_parts
 from hypnotorch.experiments import outputs, provenance
 from hypnotorch.experiments.adoption import stage_count
 from hypnotorch.experiments.composing import key_of
-from hypnotorch.experiments.job import Job, check_folder_is_free, earlier_attempt, write_record
+from hypnotorch.experiments.job import (
+    Job,
+    check_folder_is_free,
+    earlier_attempt,
+    sole_use,
+    write_record,
+)
 from hypnotorch.experiments.objects import trainer_arguments
 from hypnotorch.experiments.phases import plan_phases
 from hypnotorch.experiments.settings import Settings, read_settings
 from hypnotorch.experiments.start import Start, load_model, needs_of, plan
 from hypnotorch.experiments.tracking import scalars, tracking
 from hypnotorch.models import Network, with_stages
+from hypnotorch.models.storage import Provenance
 from hypnotorch.reports.run import curves
 from hypnotorch.tasks.task import Phase
 from hypnotorch.training import launchers
@@ -49,26 +56,32 @@ def train(job: Job) -> Finished | None:
     job, start = plan(job)
     settings, make_phases = start.settings, plan_phases(start)
     devices, rank = _devices(settings, start.network)
-    job, done = earlier_attempt(job)
-    if done:
-        return _kept(job, done) if rank == 0 else None
-    if rank == 0:
-        check_folder_is_free(job)
+    with sole_use(job.folder, rank):
+        job, done = earlier_attempt(job)
+        if done:
+            return _kept(job, done) if rank == 0 else None
+        if rank == 0:
+            check_folder_is_free(job)
+        data = load_data(start)
+        phases = make_phases(data)
+        if rank > 0:
+            _fit(job, settings, phases, devices, rank, NoTracker())
+            return None
+        return _run(job, start, data, phases, devices)
 
-    data = load_data(start)
-    phases = make_phases(data)
-    if rank > 0:
-        _fit(job, settings, phases, devices, rank, NoTracker())
-        return None
 
-    results = outputs.new_results(data, start.trained_on)
-    earlier = start.trained_on
+def _run(
+    job: Job, start: Start, data: PreparedData, phases: Sequence[Phase], devices: Devices
+) -> Finished:
+    """Do the first rank's work: record, fit, export, test and report."""
+    settings, earlier = start.settings, start.trained_on
+    results = outputs.new_results(data, earlier)
     origin = f"{earlier.recipe}/{earlier.task}" if earlier else None
     record = write_record(job, data.split, simulated=results.metrics["simulated"], encoder=origin)
     outputs.announce(job.folder, settings, data, devices.describe())
     with tracking(settings.run.logger, job.folder, record, data.split) as tracker:
         try:
-            if figure := _fit(job, settings, phases, devices, rank, tracker):
+            if figure := _fit(job, settings, phases, devices, 0, tracker):
                 results.figures["curves"] = figure
             model = _export(phases, results, start, data, devices, job.folder)
             if start.initial:
@@ -104,11 +117,23 @@ def evaluate(job: Job, source: str) -> Finished | None:
     name = trained_on.name if trained_on else type(loaded).__name__
     job.config.update(model={"name": f"{name} (evaluated)", "source": source}, ssl={"name": "none"})
     job.config["data"]["split"]["folds"], job.config["data"]["stages"] = None, network.n_outputs
-    job, done = earlier_attempt(job)
-    if done:
-        return _kept(job, done)
-    check_folder_is_free(job)
+    with sole_use(job.folder, rank):
+        job, done = earlier_attempt(job)
+        if done:
+            return _kept(job, done)
+        check_folder_is_free(job)
+        return _test(job, settings, network, trained_on, name, devices)
 
+
+def _test(
+    job: Job,
+    settings: Settings,
+    network: Network,
+    trained_on: Provenance | None,
+    name: str,
+    devices: Devices,
+) -> Finished:
+    source = job.config["model"]["source"]
     options = settings.data.model_copy(update={"stages": network.n_outputs})
     data = prepare_data(settings.source, options, needs_of(network), split=False)
     data = _warned(data, provenance.overlap_warnings(trained_on, data.nights))

@@ -7,7 +7,8 @@ import platform
 import subprocess
 import sys
 import uuid
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
@@ -24,6 +25,7 @@ from hypnotorch.files import write_json, write_text
 _PACKAGES = "hypnotorch torch lightning torchmetrics hydra-core numpy scipy mne h5py python-picard"
 _PATH_KEYS = ("data.root", "data.cache_dir", "data.manifest", "ssl.encoder", "init")
 _INCIDENTAL = ("data.num_workers", "data.prepare_jobs", "data.cache_dir", "data.mirror")
+_LOCK_SECONDS = 10  # The loader workers of a killed run hold its lock for up to five more.
 _MAY_CHANGE = (
     "trainer",
     "data.root",
@@ -110,6 +112,26 @@ def resumed(job: Job) -> Job:
         resuming=True,
         adopted=True,
     )
+
+
+@contextmanager
+def sole_use(folder: Path, rank: int) -> Iterator[None]:
+    """Keep other commands out of a run's folder: they would take it for a stopped run."""
+    from filelock import FileLock, Timeout
+
+    with ExitStack() as stack:
+        try:
+            if rank == 0:
+                folder.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(FileLock(folder / ".lock", timeout=_LOCK_SECONDS))
+        except Timeout:
+            raise HypnotorchError(
+                f"{folder} holds a run that is still going. "
+                "Wait for it, stop it, or choose another folder."
+            ) from None
+        except (OSError, NotImplementedError):
+            pass  # Some clusters' file systems have no locks, and a finished run may be read-only.
+        yield
 
 
 def earlier_attempt(job: Job) -> tuple[Job, dict[str, Any] | None]:
