@@ -215,13 +215,8 @@ def network_cases() -> Iterator[Case]:
         training(theirs, x, False),
         3,
     )
-    yield (
-        "U-Sleep, inference",
-        1.3,
-        inference(from_braindecode(theirs), x),
-        inference(theirs, x),
-        5,
-    )
+    ours, x = from_braindecode(theirs), torch.randn(1, 960, 2, 3840)
+    yield "U-Sleep, inference", 1.2, inference(ours, x), plainly(inference(ours, x)), 5
     ours, x = configured("robustsleepnet", 2)[0], torch.randn(32, 21, 2, 1800)
     yield "RobustSleepNet, inference", 1.2, inference(ours, x), plainly(inference(ours, x)), 7
     # braindecode's LSTM takes the same 250 windows one by one, and ours as ten sequences.
