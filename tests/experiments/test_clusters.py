@@ -87,16 +87,17 @@ def test_a_run_that_is_still_going_is_not_resumed(cli, small, monkeypatch, again
 
 
 def test_a_file_system_without_locks_does_not_stop_a_run(cli, small, monkeypatch):
-    acquire = filelock.FileLock.acquire
+    acquire, refused = filelock.FileLock.acquire, []
 
     def unsupported(lock, *arguments, **options):
         if Path(lock.lock_file).parent.name == "run":
+            refused.append(lock)
             raise NotImplementedError
         return acquire(lock, *arguments, **options)
 
     monkeypatch.setattr(filelock.FileLock, "acquire", unsupported)
     cli("train", *small, *QUICK, "hydra.run.dir=run")
-    assert Path("run/metrics.json").exists() and not Path("run/.lock").exists()
+    assert refused and Path("run/metrics.json").exists()
 
 
 def test_a_sweep_of_evaluations_can_be_started_again(cli, small, trained):

@@ -124,6 +124,7 @@ def sole_use(folder: Path, rank: int) -> Iterator[None]:
             if rank == 0:
                 folder.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(FileLock(folder / ".lock", timeout=_LOCK_SECONDS))
+                stack.callback(_remove, folder / ".lock")
         except Timeout:
             raise HypnotorchError(
                 f"{folder} holds a run that is still going. "
@@ -132,6 +133,11 @@ def sole_use(folder: Path, rank: int) -> Iterator[None]:
         except (OSError, NotImplementedError):
             pass  # Some clusters' file systems have no locks, and a finished run may be read-only.
         yield
+
+
+def _remove(lock: Path) -> None:
+    with suppress(OSError):  # Windows refuses while it is held.
+        lock.unlink()
 
 
 def earlier_attempt(job: Job) -> tuple[Job, dict[str, Any] | None]:
