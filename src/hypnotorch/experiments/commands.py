@@ -30,7 +30,6 @@ from hypnotorch.experiments.settings import Settings, read_settings
 from hypnotorch.experiments.start import Start, load_model, needs_of, plan
 from hypnotorch.experiments.tracking import scalars, tracking
 from hypnotorch.models import Network, with_stages
-from hypnotorch.models.storage import Provenance
 from hypnotorch.reports.run import curves
 from hypnotorch.tasks.task import Phase
 from hypnotorch.training import launchers
@@ -122,30 +121,20 @@ def evaluate(job: Job, source: str) -> Finished | None:
         if done:
             return _kept(job, done)
         check_folder_is_free(job)
-        return _test(job, settings, network, trained_on, name, devices)
 
-
-def _test(
-    job: Job,
-    settings: Settings,
-    network: Network,
-    trained_on: Provenance | None,
-    name: str,
-    devices: Devices,
-) -> Finished:
-    source = job.config["model"]["source"]
-    options = settings.data.model_copy(update={"stages": network.n_outputs})
-    data = prepare_data(settings.source, options, needs_of(network), split=False)
-    data = _warned(data, provenance.overlap_warnings(trained_on, data.nights))
-    results = outputs.new_results(data, trained_on)
-    results.metrics["seen_in_training"] = provenance.seen_before(trained_on, data.nights)
-    record = write_record(job, data.split, simulated=results.metrics["simulated"], evaluated=source)
-    with tracking(settings.run.logger, job.folder, record, data.split) as tracker:
-        outputs.add_test(results, network.to(devices.first), data)
-        title = f"{name} evaluated on {options.name}"
-        outputs.write(results, job.folder, title, data, record, network)
-        tracker.log_results(scalars(results), results.figures)
-    return Finished(job.folder, results, network)
+        options = settings.data.model_copy(update={"stages": network.n_outputs})
+        data = prepare_data(settings.source, options, needs_of(network), split=False)
+        data = _warned(data, provenance.overlap_warnings(trained_on, data.nights))
+        results = outputs.new_results(data, trained_on)
+        results.metrics["seen_in_training"] = provenance.seen_before(trained_on, data.nights)
+        simulated = results.metrics["simulated"]
+        record = write_record(job, data.split, simulated=simulated, evaluated=source)
+        with tracking(settings.run.logger, job.folder, record, data.split) as tracker:
+            outputs.add_test(results, network.to(devices.first), data)
+            title = f"{name} evaluated on {options.name}"
+            outputs.write(results, job.folder, title, data, record, network)
+            tracker.log_results(scalars(results), results.figures)
+        return Finished(job.folder, results, network)
 
 
 def load_data(start: Start) -> PreparedData:
