@@ -13,6 +13,7 @@ from typing import Any
 import edfio
 import hydra
 import numpy as np
+from scipy.signal import resample_poly
 
 from hypnotorch.data.sources.simulator import simulate_night
 from hypnotorch.hypnogram import runs
@@ -88,7 +89,7 @@ def write_night(folder: Path, hours_awake: int, n_nights: int = 1) -> tuple[Path
 
 def write_long_montage(path: Path) -> Path:
     """Write 72 hours of four EEG and two EOG channels at 256 Hz."""
-    hour = np.random.default_rng(0).normal(0, 20, 3600 * 256)
+    hour = resample_poly(simulate_night(120, 0, 0, 1).brain[0], 64, 25)
     signals = [
         edfio.EdfSignal(
             np.tile(np.roll(hour, 999 * n), 72), 256, label=label, physical_dimension="uV"

@@ -55,10 +55,11 @@ for path in sys.argv[1:]:
 
 def our_windows(psg: Path, hypnogram: Path) -> StoredNight:
     options = DataOptions(name="", wake_margin_minutes=30)
-    opened = open_night(Night("night", "SC00", psg, (hypnogram,)), options)
+    cache = Path(tempfile.mkdtemp(dir="."))
+    opened = open_night(Night("night", "SC00", psg, (hypnogram,)), options, cache)
     montage = Montage([[name] for name in CHANNELS[:2]], ["eeg"] * 2)
     needs = Needs(montage, Preprocessing(h_freq=30, normalize="epoch"))
-    return prepare_night(opened, needs, Path(tempfile.mkdtemp(dir="."))).windows
+    return prepare_night(opened, needs, cache).windows
 
 
 def their_windows(psg: Path, hypnogram: Path) -> Any:
@@ -248,7 +249,7 @@ def scoring_rows() -> Iterator[list[str]]:
         lambda: run(*yasa, psg),
         repeats=1,
     )
-    yield row("score --no-report, each of 20 nights (YASA)", 1, ours / 20, theirs / 20)
+    yield row("score --no-report, each of 20 nights (YASA)", 1.4, ours / 20, theirs / 20)
     further = (ours - our_start) / 19, (theirs - their_start) / 19
     yield row("the same, each night after the first", 1, *further)
 

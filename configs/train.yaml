@@ -25,6 +25,9 @@ data:
   nights: null  # night numbers in Sleep-EDF names; null takes all
   channels: null  # null lets the model choose; an inner list gives alternatives
   common_channels: false  # let it choose only among those that every recording has
+  reference: auto  # the opposite mastoid; or none, average, or a list of labels
+  exclude: []  # channels or electrodes that are never read
+  keep_bad_leads: false  # read those that are marked as bad, or found to be
   in_bed: false  # keep only what lies between lights off and lights on
   wake_margin_minutes: null  # scored wake kept before and after sleep; null keeps all
   hypnogram:  # only for files that are unclear without them

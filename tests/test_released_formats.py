@@ -66,7 +66,8 @@ def test_the_run_of_version_2_is_compared_resumed_and_scores_as_it_did(cli):
     cli("train", "resume=run", "trainer.max_epochs=2")
     assert [float(row["lr"]) for row in read_csv("run/history.csv")] == [1e-3, 5e-4]
     cli("score", "data/simulated", "--model", V2 / "run/model", "--lights-off", 60, "--no-report")
-    assert read_json(V2 / "scored.json").items() <= read_json("scored/SC4001E0-PSG.json").items()
+    then = read_json(V2 / "scored.json") | {"format_version": 3}
+    assert then.items() <= read_json("scored/SC4001E0-PSG.json").items()
 
 
 def test_a_run_of_version_1_is_pooled_with_the_same_run_today(cli):

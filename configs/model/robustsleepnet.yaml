@@ -8,7 +8,8 @@ net:
   epoch_gru_size: 50
   dropout: 0.5
   sequence_length: ${..train.sequence_length}
-  step: 7  # epochs between the sequences in which a night is scored
+  step: 3  # epochs between the sequences in which a night is scored
+  window: 41  # epochs over which each is then standardised; null is each sequence, and slower
 
 channels: []  # whatever EEG and EOG each night has
 preprocessing:

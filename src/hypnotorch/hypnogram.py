@@ -56,6 +56,7 @@ class Start(NamedTuple):
 
     seconds: float  # since midnight
     date: datetime.date | None = None
+    in_utc: bool = False  # It is from Unix times, which do not tell what the local clock read.
 
 
 @dataclass(frozen=True)

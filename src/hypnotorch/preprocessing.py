@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import EPOCH_SECONDS
-from hypnotorch.io.recordings.channels import LOWEST_SFREQ, Derivation
-from hypnotorch.io.recordings.recording import Recording, Segment, Signal
+from hypnotorch.io.recordings.channels import LOWEST_SFREQ, Derivation, epochs_in
+from hypnotorch.io.recordings.holes import bridge_holes
+from hypnotorch.io.recordings.recording import Recording, Signal
 
 Band = tuple[float | None, float | None]
 Mask = NDArray[np.bool_]
@@ -23,6 +25,7 @@ _ICA_BAND = (1.0, 40.0)
 _ICA_SAMPLES = 200_000  # plenty for a handful of components
 _FLAT_SHARE = 0.005  # of the median range: under 1 µV in ordinary EEG
 _FLAT_MARGIN = 2.0  # seconds at each end of an epoch, into which its neighbours may ring
+_ROUNDING = 0.005  # seconds by which a time may miss a sample
 _FAINT_SHARE = 0.02  # of the liveliest channel's range
 _EMG_CLIP_IQR = 20.0
 _SCALINGS = {
@@ -88,10 +91,23 @@ class Preprocessing:
 
 @dataclass
 class Prepared:
-    windows: Signal  # (epochs, channels, samples); zero in gaps and where flat
-    recorded: Mask  # (epochs,): lies wholly within the recorded signal
-    flat: Mask  # (epochs, channels)
+    """A night's windows, and why some of them are blank. The masks are (epochs, channels)."""
+
+    windows: Signal  # (epochs, channels, samples); zero wherever one of the masks is set
+    missing: Mask  # most of the epoch's samples were never recorded, or were lost
+    flat: Mask
+    left_out: Mask  # the lead holds no EEG there
     removed: list[float] = field(default_factory=list)  # EOG correlations of what ICA removed
+
+    @property
+    def recorded(self) -> Mask:
+        """The epochs that some channel has samples for."""
+        return ~np.asarray(self.missing.all(axis=1))
+
+    @property
+    def blank(self) -> Mask:
+        """Where the windows are zero, for whichever reason."""
+        return self.missing | self.flat | self.left_out
 
 
 def preprocess(
@@ -104,16 +120,18 @@ def preprocess(
     """Return `n_epochs` windows, of which the first begins `origin` seconds into the recording."""
     reader = _GridReader(recording, steps, origin, n_epochs)
     windows = np.zeros((n_epochs, len(derivations), steps.n_times), np.float32)
-    flat = np.zeros(windows.shape[:2], bool)
+    missing, flat, left_out = np.zeros((3, *windows.shape[:2]), bool)
     spans = np.zeros(flat.shape)
     for index, derivation in enumerate(derivations):
-        band = (steps.l_freq, steps.h_freq)
-        windows[:, index], flat[:, index], spans[:, index] = reader.read(derivation, band)
+        read = reader.read(derivation, (steps.l_freq, steps.h_freq))
+        windows[:, index], missing[:, index], flat[:, index], spans[:, index] = read
+        left_out[:, index] = epochs_in(derivation.left_out, reader.middles)
     kinds = [derivation.kind for derivation in derivations]
     if steps.flat_microvolts:
-        flat |= _too_faint(spans, kinds, steps.flat_microvolts)
-    prepared = Prepared(windows, reader.recorded, flat & reader.recorded[:, None])
-    unusable = flat | ~reader.recorded[:, None]
+        flat |= _too_faint(spans * ~left_out, kinds, steps.flat_microvolts)
+    left_out &= ~missing
+    prepared = Prepared(windows, missing, flat & ~missing & ~left_out, left_out)
+    unusable = prepared.blank
     if steps.ica and ica_applies(kinds):
         prepared.removed = _remove_eye_components(windows, ~unusable, reader, derivations, steps)
     for index, kind in enumerate(kinds):
@@ -133,63 +151,80 @@ def ica_applies(kinds: Sequence[str]) -> bool:
     return "eog" in kinds and kinds.count("eeg") >= 2
 
 
+class _Epochs(NamedTuple):
+    """One lead on the grid."""
+
+    values: Signal  # (epochs, samples)
+    missing: Mask
+    flat: Mask
+    span: NDArray[np.float64]  # from peak to peak, as recorded
+
+
+class _Piece(NamedTuple):
+    """A part of the recording whose gaps are short enough to bridge, and the epochs in it."""
+
+    onset: float
+    duration: float
+    epochs: slice
+
+
 class _GridReader:
-    """Puts each gapless segment, resampled and filtered by itself, at its true time."""
+    """Puts each piece of a recording, resampled and filtered by itself, at its true time."""
 
     def __init__(
         self, recording: Recording, steps: Preprocessing, origin: float, n_epochs: int
     ) -> None:
         self.recording, self.steps = recording, steps
         self.onsets: NDArray[np.float64] = origin + EPOCH_SECONDS * np.arange(n_epochs, dtype=float)
-        self.pieces: list[tuple[Segment, NDArray[np.intp]]] = []
-        self.recorded = np.zeros(n_epochs, bool)
-        for segment in recording.segments:
-            since = self.onsets - segment.onset
-            epochs = np.flatnonzero((since > -0.005) & (since < segment.duration - 29.995))
-            if len(epochs):
-                self.pieces.append((segment, epochs))
-                self.recorded[epochs] = True
+        self.middles = self.onsets + EPOCH_SECONDS / 2
+        long_gaps = [gap for gap in recording.gaps if gap[1] > EPOCH_SECONDS / 2]
+        begins = [segment.onset for segment in recording.segments[:1]]
+        begins += [onset + duration for onset, duration in long_gaps]
+        ends = [*(onset for onset, _ in long_gaps), recording.span]
+        self.pieces = []
+        for begin, end in zip(begins, ends, strict=False):
+            inside = np.flatnonzero((self.middles >= begin) & (self.middles <= end))
+            if len(inside):
+                self.pieces.append(_Piece(begin, end - begin, slice(inside[0], inside[-1] + 1)))
 
-    def read(self, derivation: Derivation, band: Band) -> tuple[Signal, Mask, NDArray[np.float64]]:
-        """Return (epochs, samples), which epochs are flat or hold no numbers, and their ranges."""
-        shape = (len(self.onsets), self.steps.n_times)
-        total, flat = np.zeros(shape, np.float32), np.ones(shape[0], bool)
-        widest = np.zeros(shape[0])
-        for channel, sign in derivation.terms:
+    def read(self, derivation: Derivation, band: Band) -> _Epochs:
+        count = len(self.onsets)
+        total, widest = np.zeros((count, self.steps.n_times), np.float32), np.zeros(count)
+        missing, flat = np.zeros(count, bool), np.ones(count, bool)
+        for place, (channel, sign) in enumerate(derivation.terms):
             slow = self.recording.channels[channel].sfreq < LOWEST_SFREQ
-            spread = np.zeros(shape[0])
-            for segment, epochs in self.pieces:
-                part = slice(epochs[0], epochs[-1] + 1)
-                if slow and derivation.kind == "emg":
-                    values, spread[part] = self._read_envelope(channel, segment, self.onsets[part])
+            is_envelope = slow and derivation.kind == "emg"
+            skipped = epochs_in(derivation.unreferenced if place else (), self.middles)
+            spread, lost = np.zeros(count), np.ones(count, bool)
+            for piece in self.pieces:
+                part = piece.epochs
+                if is_envelope:
+                    values, lost[part], spread[part] = self._read_envelope(channel, piece)
                 else:
-                    values, spread[part] = self._read_piece(
-                        channel, segment, self.onsets[part], band
-                    )
+                    values, lost[part], spread[part] = self._read_piece(channel, piece, band)
+                values[skipped[part]] = 0
                 (np.add if sign > 0 else np.subtract)(total[part], values, out=total[part])
+            spread[lost | skipped] = 0
+            missing |= lost & ~skipped
             live = spread[spread > 0]
             flat &= ~(spread > _FLAT_SHARE * (np.median(live) if len(live) else 0))
             widest = np.maximum(widest, spread)
         if len(derivation.terms) > 1:
             flat |= ~total.any(axis=1)
-        return total, flat, widest
+        return _Epochs(total, missing, flat, widest)
 
-    def _read_envelope(
-        self, channel: int, segment: Segment, onsets: NDArray[np.float64]
-    ) -> tuple[Signal, NDArray[np.float64]]:
+    def _read_envelope(self, channel: int, piece: _Piece) -> tuple[Signal, Mask, Any]:
         """Interpolate a slow EMG. Its level is the tone: no filter, and steady is not flat."""
         sfreq = self.recording.channels[channel].sfreq
-        stored = round(segment.stored_at * sfreq)
-        signal = self.recording.read(channel, stored, stored + round(segment.duration * sfreq))
-        signal = np.nan_to_num(signal, posinf=0, neginf=0)
-        times = (onsets - segment.onset)[:, None] + np.arange(self.steps.n_times) / self.steps.sfreq
+        count = max(round(piece.duration * sfreq), 1)
+        signal = bridge_holes(self.recording.read_true_time(channel, 0, count, piece.onset))
+        since = self.onsets[piece.epochs] - piece.onset
+        times = since[:, None] + np.arange(self.steps.n_times) / self.steps.sfreq
         values = np.interp(times * sfreq, np.arange(len(signal)), signal).astype(np.float32)
-        return values, np.full(len(onsets), float(np.ptp(signal)))
+        return values, np.zeros(len(since), bool), float(np.ptp(signal))
 
-    def _read_piece(
-        self, channel: int, segment: Segment, onsets: NDArray[np.float64], band: Band
-    ) -> tuple[Signal, NDArray[np.float64]]:
-        """Return the epochs at `onsets`, and the peak-to-peak range of each as recorded."""
+    def _read_piece(self, channel: int, piece: _Piece, band: Band) -> tuple[Signal, Mask, Any]:
+        """Return a piece's epochs, which are mostly missing, and the range of each as recorded."""
         info, target = self.recording.channels[channel], self.steps.sfreq
         if not LOWEST_SFREQ <= info.sfreq <= 1e6:
             raise HypnotorchError(
@@ -197,30 +232,34 @@ class _GridReader:
                 "be EEG or EOG. Choose another channel."
             )
         ratio = Fraction(target / info.sfreq).limit_denominator(100_000)
-        taps = _fir(target, *band)
         # Read a little more than is needed, so that the result is that of filtering it all.
-        margin = len(taps) / target + 2
-        since = onsets - segment.onset
-        first = max(math.floor((since[0] - margin) * info.sfreq), 0)
+        margin = len(_fir(target, *band)) / target + 2
+        since = self.onsets[piece.epochs] - piece.onset
+        end = since[-1] + EPOCH_SECONDS
+        earliest = min(since[0] + _ROUNDING, 0)  # An epoch may reach a little beyond the piece.
+        first = math.floor(max(since[0] - margin, earliest) * info.sfreq)
         first -= first % ratio.denominator
-        stop = round(min(since[-1] + EPOCH_SECONDS + margin, segment.duration) * info.sfreq)
-        stored = round(segment.stored_at * info.sfreq)
-        signal = self.recording.read(channel, stored + first, stored + stop)
+        stop = round(min(end + margin, max(piece.duration, end - _ROUNDING)) * info.sfreq)
+        signal = self.recording.read_true_time(channel, first, stop, piece.onset)
 
-        inner = since[:, None] + [_FLAT_MARGIN, EPOCH_SECONDS - _FLAT_MARGIN]
-        edges = np.rint(inner.ravel() * info.sfreq).astype(int) - first
-        spread = (np.maximum.reduceat(signal, edges) - np.minimum.reduceat(signal, edges))[::2]
+        def edges(inset: float) -> NDArray[np.int64]:
+            times = since[:, None] + [inset, EPOCH_SECONDS - inset]
+            return (np.rint(times.ravel() * info.sfreq).astype(int) - first).clip(0, len(signal))
+
+        missing = np.zeros(len(since), bool)
         if not np.isfinite(signal.sum(dtype=np.float64)):
-            spread[~np.isfinite(spread)] = 0
-            signal = np.nan_to_num(signal, posinf=0, neginf=0)
+            lost = np.diff(np.searchsorted(np.flatnonzero(~np.isfinite(signal)), edges(0)))[::2]
+            missing, signal = lost > EPOCH_SECONDS * info.sfreq / 2, bridge_holes(signal)
+        inner = edges(_FLAT_MARGIN)
+        spread = (np.maximum.reduceat(signal, inner) - np.minimum.reduceat(signal, inner))[::2]
 
         signal = band_pass(resample(signal, ratio), target, *band)
         lead = max(round(since[0] * target) - int(first * ratio), 0)
-        size = len(onsets) * self.steps.n_times
+        size = len(since) * self.steps.n_times
         signal = signal[lead : lead + size]
         if len(signal) < size:  # by a sample, where rates do not divide
             signal = np.pad(signal, (0, size - len(signal)), mode="edge")
-        return signal.reshape(len(onsets), -1), spread.astype(np.float64)
+        return signal.reshape(len(since), -1), missing, spread
 
 
 def resample(signal: Signal, ratio: Fraction) -> Signal:
@@ -279,7 +318,7 @@ def _remove_eye_components(
     band = (_ICA_BAND[0], _ICA_BAND[1] if steps.sfreq > 2 * _ICA_BAND[1] else None)
     stride = max(int(good.sum()) * steps.n_times // _ICA_SAMPLES, 1)
     copies = np.array(
-        [reader.read(derivations[i], band)[0][good].ravel()[::stride] for i in eeg + eog], float
+        [reader.read(derivations[i], band).values[good].ravel()[::stride] for i in eeg + eog], float
     )
     brain, eyes = copies[: len(eeg)], copies[len(eeg) :]
     rank = int(np.linalg.matrix_rank(np.corrcoef(brain), tol=1e-5))

@@ -22,7 +22,7 @@ from hypnotorch.preprocessing import Preprocessing
 class Header(Recording):
     """A recording of which only the start and the length are known."""
 
-    read = events = None
+    read_stored = events = None
 
     def __init__(self, row):
         self.name, self.segments = row["psg"], [Segment(0, float(row["psg_seconds"]), 0)]

@@ -14,9 +14,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hypnotorch import HypnotorchError
+from hypnotorch.data.cohort_channels import choose_for_cohort
 from hypnotorch.io.recordings import channels, open_recording
+from hypnotorch.io.recordings.leads import Leads
 from hypnotorch.io.recordings.mne_raw import RawRecording
-from hypnotorch.io.recordings.montage import for_cohort
 from hypnotorch.preprocessing import Preprocessing, preprocess
 
 UNIT_OFFSET = 256 + 16 + 80  # in a file with one signal
@@ -196,5 +197,7 @@ def test_a_repeated_label_must_be_told_apart(real):
 
 def test_impedance_traces_never_stand_in_for_eeg(real):
     recording = open_recording(real / "edf/rsleep/subject1.edf")
-    chosen, _ = for_cohort([recording], ["EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal"], "fixed")
+    chosen, _ = choose_for_cohort(
+        [Leads(recording)], ["EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal"], "fixed"
+    )
     assert chosen.names == ["C3-M2", "C4-M1", "E1-M2"]

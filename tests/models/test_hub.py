@@ -73,6 +73,7 @@ def test_a_pushed_model_loads_by_its_id_and_has_a_card(trained, tmp_path):
     files = {}
     with hub(files) as url:
         environment = os.environ | {"HF_ENDPOINT": url, "HF_HOME": str(tmp_path / "hf")}
+        environment.pop("HF_HUB_OFFLINE", None)  # It would refuse even this loopback server.
         result = spawn(sys.executable, "-c", SCRIPT, trained / "model", env=environment)
     assert result.code == 0, result.err
     assert (

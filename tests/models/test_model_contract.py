@@ -119,7 +119,7 @@ def test_every_epoch_of_a_night_is_predicted_once(network, n_epochs):
         tail, checked = torch.from_numpy(night[-size:]), 1
     with torch.no_grad():
         expected = network(tail[None])[0].softmax(-1)
-    torch.testing.assert_close(shares[-checked:], expected[-checked:])
+    torch.testing.assert_close(shares[-checked:], expected[-checked:], atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize(

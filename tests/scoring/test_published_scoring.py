@@ -23,7 +23,7 @@ def kappa(stages, hypnogram):
     )
 
 
-@pytest.mark.parametrize(("night", "least"), [("018", 0.85), ("022", 0.76)])
+@pytest.mark.parametrize(("night", "least"), [("018", 0.85), ("022", 0.78)])
 def test_a_real_night_is_staged_well_with_no_model(cli, real, night, least):
     result = cli("score", real / f"nights/ucddb{night}-PSG.edf")
     stages = [row["stage"] for row in read_csv(f"scored/ucddb{night}-PSG.csv")]
@@ -44,7 +44,8 @@ def test_a_dead_channel_does_not_spoil_the_other(real, dead):
     both = hypnotorch.score(write_edf("a.edf", {"EEG 2": other, "EEG": eeg}, 128), ONE)
     alone = hypnotorch.score(path, ONE)
     assert kappa(both.stages, expert) == pytest.approx(kappa(alone.stages, expert), abs=0.02)
-    assert len(both.channels) == 2 and "'EEG 2' is flat" in " ".join(both.warnings)
+    cause = "noise" if dead == "faint noise" else "flat"
+    assert f"'EEG 2' is {cause}" in " ".join(both.warnings)
 
 
 def test_sleep_edf_is_known_even_renamed_and_the_unbiased_model_is_named(cli, real):

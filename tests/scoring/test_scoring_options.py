@@ -116,8 +116,8 @@ def test_lights_can_be_given_as_clock_times_or_seconds(trained, night, off, on):
 
 def test_a_day_long_recording_without_marks_is_warned_of(lone):
     path = write_edf("a.edf", {"Fpz-Cz": noise(17 * 3600, 32)}, 32, record=30)
-    assert "17.0 hours for one night" in hypnotorch.score(path, lone).warnings[0]
-    assert not hypnotorch.score(path, lone, lights_on="07:00").warnings
+    assert "17.0 hours for one night" in hypnotorch.score(path, lone).warnings[-1]
+    assert "one night" not in " ".join(hypnotorch.score(path, lone, lights_on="07:00").warnings)
 
 
 def test_embeddings_are_the_encoders(trained, night):

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hypnotorch.cli.hypnogram_flags import add_hypnogram_flags
+from hypnotorch.cli.flags import add_hypnogram_flags, add_sample_flags
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.hypnogram import EPOCH_SECONDS, Hypnogram, Start, count_stages
 from hypnotorch.io.hypnograms import (
@@ -17,7 +17,12 @@ from hypnotorch.io.hypnograms import (
     read_hypnogram,
     stages_inside,
 )
-from hypnotorch.io.recordings import has_recording_format, open_recording
+from hypnotorch.io.recordings import (
+    SampleOptions,
+    has_recording_format,
+    is_sample_table,
+    open_recording,
+)
 from hypnotorch.io.recordings.channels import channel_kind
 from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.terminal import print_table
@@ -31,6 +36,7 @@ def run(command: str, arguments: list[str]) -> int:
     )
     parser.add_argument("file", type=Path)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_sample_flags(parser)
     add_hypnogram_flags(parser).add_argument(
         "--recording", metavar="FILE", type=Path, help="its recording, if it counts in samples"
     )
@@ -41,7 +47,9 @@ def run(command: str, arguments: list[str]) -> int:
         args.epoch_seconds,
         stages=args.stages or 5,
     )
-    found = describe(args.file, options, args.recording)
+    samples = SampleOptions(args.sfreq, args.unit)
+    samples.check_applies([args.recording or args.file])
+    found = describe(args.file, options, args.recording, samples)
     for note in found["notes"]:
         log.warning(f"{args.file}: {note}")
     if args.json:
@@ -51,11 +59,17 @@ def run(command: str, arguments: list[str]) -> int:
     return 0
 
 
-def describe(path: Path, options: HypnogramOptions, scored: Path | None = None) -> dict[str, Any]:
+def describe(
+    path: Path, options: HypnogramOptions, scored: Path | None, samples: SampleOptions
+) -> dict[str, Any]:
     """Describe a recording, or a hypnogram that belongs to the recording `scored`."""
-    recording = open_recording(path) if has_recording_format(path) else None
+    is_array = samples != SampleOptions() and scored is None
+    holds_signals = is_array or has_recording_format(path) or is_sample_table(path)
+    recording = open_recording(path, samples) if holds_signals else None
     if recording is None or not recording.channels:
-        hypnogram = read_hypnogram(path, options, open_recording(scored) if scored else None)
+        hypnogram = read_hypnogram(
+            path, options, open_recording(scored, samples) if scored else None
+        )
         notes = _notes(hypnogram, options)
         return _of_hypnogram(hypnogram, options) | {
             "start": _clock(hypnogram.start),
@@ -83,6 +97,7 @@ def _of_recording(recording: Recording) -> dict[str, Any]:
         "start": _clock(recording.start),
         "channels": [
             {"label": c.label, "sfreq": c.sfreq, "unit": c.unit, "kind": channel_kind(c)}
+            | ({"marked_bad": True} if c.marked_bad else {})
             for c in recording.channels
         ],
         "gaps": [{"onset": onset, "duration": duration} for onset, duration in recording.gaps],
@@ -125,7 +140,10 @@ def _print(found: dict[str, Any]) -> None:
         gaps = counted(len(found["gaps"]), "gap")
         kind = "Simulated recording" if found["simulated"] else "Recording"
         print(f"{kind}: {found['seconds']:,g} s ({found['seconds'] / 3600:.1f} h){start}, {gaps}")
-        rows = ([c["label"], f"{c['sfreq']:g}", c["unit"], c["kind"]] for c in found["channels"])
+        rows = (
+            [c["label"], f"{c['sfreq']:g}", c["unit"], c["kind"] + ", bad" * ("marked_bad" in c)]
+            for c in found["channels"]
+        )
         print_table(["Channel", "Hz", "Unit", "Kind"], rows)
     if "counts" in found:
         total, skipped = sum(found["counts"].values()), found["unlisted_epochs"]

@@ -3,25 +3,28 @@
 import argparse
 import logging
 import sys
-from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hypnotorch.cli import process
-from hypnotorch.cli.hypnogram_flags import add_hypnogram_flags
-from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.cli.flags import add_hypnogram_flags, add_sample_flags
+from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.evaluation.agreement import formatted
 from hypnotorch.io.hypnograms import HypnogramOptions, parse_stage_map
-from hypnotorch.io.recordings import is_recording, open_recording, stem, walk
+from hypnotorch.io.limits import first_bytes
+from hypnotorch.io.recordings import FORMATS, SampleOptions, find_recordings, open_recording, walk
+from hypnotorch.io.recordings.leads import LeadOptions
+from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.notes import merge_over_nights
 from hypnotorch.terminal import progress_bar
 
 if TYPE_CHECKING:
-    from hypnotorch.scoring.night import ScoredNight
+    from hypnotorch.scoring.cohort import CohortScorer, Outcome
     from hypnotorch.scoring.scorer import Scorer
 
 log = logging.getLogger(__name__)
-
-_LABELS = {".html": "Report", ".json": "Statistics"}
 
 
 def _parser(command: str) -> argparse.ArgumentParser:
@@ -37,13 +40,23 @@ def _parser(command: str) -> argparse.ArgumentParser:
         "(default: robustsleepnet)",
     )
     add("--out", type=Path, default=Path("scored"), metavar="DIR", help="default: scored")
-    add("--channels", nargs="+", action="extend", metavar="NAME", help="in place of the model's")
+    add("--join", action="store_true", help="the files are the parts of one night")
     add("--lights-off", metavar="TIME", help="like 23:10, or seconds into the recording")
     add("--lights-on", metavar="TIME", help="the statistics cover the time between the two")
     add("--hypnogram", type=Path, metavar="FILE", help="an expert's scoring to compare with")
     add("--resolution", type=float, default=30, metavar="S", help="seconds a stage (U-Sleep only)")
     add("--no-report", action="store_true", help="write no HTML page, which is quicker")
+    add("--skip-existing", action="store_true", help="keep results whose inputs are unchanged")
+    add("--device", default="cpu", help="cpu (default), cuda, cuda:N, mps or auto")
     add("--network", metavar="MODULE.CLASS", help="your own class, if the model is built from one")
+
+    add = parser.add_argument_group("which channels are read").add_argument
+    names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+    add("--channels", **names, help="in place of the model's; for an array, its rows' labels")
+    add("--reference", **names, help="auto (the opposite mastoid), none, average, or labels")
+    add("--exclude", **names, help="channels or electrodes that are never read")
+    add("--keep-bad-leads", action="store_true", help="even if marked as bad, or found to be")
+    add_sample_flags(parser)
     add_hypnogram_flags(parser).add_argument(
         "--hypnogram-offset", metavar="S", type=float, help="where it begins in the recording"
     )
@@ -51,62 +64,62 @@ def _parser(command: str) -> argparse.ArgumentParser:
 
 
 def run(command: str, arguments: list[str]) -> int:
+    """Score the recordings, and return 1 if any could not be scored."""
     args = _parser(command).parse_args(arguments)
-    options = HypnogramOptions(
-        args.stage_column,
-        parse_stage_map(args.stage_map),
-        args.epoch_seconds,
-        args.hypnogram_offset,
+    samples = SampleOptions(args.sfreq, args.unit, tuple(args.channels or ()))
+    leads = LeadOptions(
+        tuple(args.reference or ["auto"]), tuple(args.exclude or ()), args.keep_bad_leads
     )
-    paths = _find_recordings(args.recordings)
-    if args.hypnogram and len(paths) > 1:
+    paths = _find_recordings(args.recordings, samples)
+    nights = [paths] if args.join else [[path] for path in paths]
+    if args.hypnogram and len(nights) > 1:
         raise HypnotorchError(
-            f"--hypnogram goes with one recording, and there are {len(paths)}. "
-            "For a cohort, use `hypnotorch evaluate`."
+            f"--hypnogram goes with one recording, and there are {len(paths)}. For a cohort, use "
+            "`hypnotorch evaluate`, and for the parts of one night, add --join."
         )
     if len(paths) == 1:
-        open_recording(paths[0])  # A mistyped name need not wait for torch, or for a download.
+        first_bytes(paths[0], 1)  # A mistyped name need not wait for torch, or for a download.
+    samples.check_applies(paths)
+    leads.check_exclusions(_readable(paths, samples))
     process.keep_freed_memory()
-    scorer = _load(args)
-    from hypnotorch.scoring.summary import Summary
+    from hypnotorch.scoring.cohort import CohortScorer
 
-    summary = Summary(args.out) if len(paths) > 1 else None
-    failed, names = 0, _output_names(paths)
-    with progress_bar() as bar:
-        for path in bar.track(paths, description="Scoring"):
-            try:
-                lights = args.lights_off, args.lights_on
-                night = scorer.score(
-                    open_recording(path), stem(path), args.hypnogram, options, lights
-                )
-                written = night.save(args.out, names[path])
-            except HypnotorchError as error:
-                log.error(str(error))
-                failed += 1
-                if summary:
-                    summary.add_fault(path, names[path], str(error))
-                continue
-            if summary:
-                summary.add(path, names[path], night)
-            print(
-                f"{path.name}: {_outcome(night)} {_LABELS[written.suffix]}: {written}", flush=True
-            )
-    if summary:
-        print(f"Summary: {summary.write()}")
-    if failed and summary:
-        log.error(f"{failed} of {len(paths)} recordings could not be scored.")
-    return 1 if failed else 0
+    cohort = CohortScorer(_load_scorer(args, leads), samples, args.out, args.skip_existing)
+    return _score(cohort, nights)
 
 
-def _load(args: argparse.Namespace) -> "Scorer":
+def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
     from hypnotorch.models import Network
     from hypnotorch.models.published import ENSEMBLE
-    from hypnotorch.scoring.scorer import Scorer
+    from hypnotorch.scoring.devices import find_device
+    from hypnotorch.scoring.scorer import Scorer, ScoringOptions
+    from hypnotorch.scoring.signals import montage_for
 
+    options = ScoringOptions(
+        channels=args.channels,
+        leads=leads,
+        stages=args.stages,
+        resolution=args.resolution,
+        lights_off=args.lights_off,
+        lights_on=args.lights_on,
+        hypnogram=args.hypnogram,
+        hypnogram_options=HypnogramOptions(
+            args.stage_column,
+            parse_stage_map(args.stage_map),
+            args.epoch_seconds,
+            args.hypnogram_offset,
+        ),
+        report=not args.no_report,
+    )
+    device = find_device(args.device)
     if args.network:
         sys.path.append(str(Path.cwd()))
     networks = [Network.from_pretrained(m, network=args.network) for m in args.model or [ENSEMBLE]]
-    scorer = Scorer(networks, args.channels, args.stages, args.resolution, not args.no_report)
+    scorer = Scorer([network.to(device) for network in networks], options)
+    if args.channels and args.sfreq is None:  # Say once what would fail on every night.
+        leads.check_named_channels(args.channels)
+        for network in networks:
+            montage_for(network, args.channels)
     if any(pipeline.trained_on and pipeline.trained_on.simulated for pipeline in scorer.pipelines):
         log.warning(
             "This model was trained on simulated data. Its stages mean nothing for real nights."
@@ -114,39 +127,60 @@ def _load(args: argparse.Namespace) -> "Scorer":
     return scorer
 
 
-def _outcome(night: "ScoredNight") -> str:
-    hours = night.statistics["total_sleep_minutes"] / 60
-    kappa = f", κ {formatted(night.agreement['kappa'])}" if night.agreement else ""
-    return f"{hours:.1f} h of sleep{kappa}, from {listing(night.channels)}."
+def _score(cohort: "CohortScorer", nights: list[list[Path]]) -> int:
+    from hypnotorch.scoring.summary import Summary
+
+    summary = Summary(cohort.folder) if len(nights) > 1 else None
+    outcomes = []
+    try:
+        with progress_bar() as bar:
+            for outcome in bar.track(cohort.score(nights), len(nights), description="Scoring"):
+                outcomes.append(outcome)
+                _print(outcome, cohort)
+    finally:
+        warnings = {one.name: one.result["warnings"] for one in outcomes if one.result}
+        for line in merge_over_nights(warnings):
+            log.warning(line)
+    if skipped := sum(outcome.skipped for outcome in outcomes):
+        print(f"Skipped {counted(skipped, 'night')}, whose results in {cohort.folder} are current.")
+    failed = sum(outcome.fault is not None for outcome in outcomes)
+    if summary:
+        print(f"Summary: {summary.write(outcomes)}")
+        if failed:
+            log.error(f"{failed} of {len(nights)} recordings could not be scored.")
+    return 1 if failed else 0
 
 
-def _find_recordings(given: list[Path]) -> list[Path]:
+def _print(outcome: "Outcome", cohort: "CohortScorer") -> None:
+    result = outcome.result
+    if result is None:
+        log.error(outcome.fault)
+    elif not outcome.skipped:
+        hours = result["total_sleep_minutes"] / 60
+        kappa = f", κ {formatted(result['agreement']['kappa'])}" if result["agreement"] else ""
+        title, ending = (
+            ("Report", "html") if cohort.scorer.options.report else ("Statistics", "json")
+        )
+        print(
+            f"{outcome.path.name}: {hours:.1f} h of sleep{kappa}, from "
+            f"{listing(result['channels'])}. {title}: {cohort.folder / outcome.name}.{ending}",
+            flush=True,
+        )
+
+
+def _find_recordings(given: list[Path], samples: SampleOptions) -> list[Path]:
     paths: dict[Path, Path] = {}
     for path in given:
-        found = [file for file in walk(path) if is_recording(file)] if path.is_dir() else [path]
+        found = find_recordings(walk(path), samples) if path.is_dir() else [path]
         if not found:
             raise HypnotorchError(
-                f"{path} holds no recordings (EDF, BDF, FIF, BrainVision or EEGLAB)."
+                f"{path} holds no recordings ({FORMATS}). Arrays count only with --sfreq."
             )
         paths |= {file.resolve(): file for file in found}
     return list(paths.values())
 
 
-def _output_names(paths: list[Path]) -> dict[Path, str]:
-    """Use the stem, with the folder's name before it where stems clash."""
-    uses = Counter(stem(path).casefold() for path in paths)
-    if len(paths) > 1:
-        uses["summary"] += 1
-    names: dict[Path, str] = {}
-    taken = {name for name, count in uses.items() if count == 1}
+def _readable(paths: Sequence[Path], samples: SampleOptions) -> Iterator[Recording]:
     for path in paths:
-        name = base = stem(path)
-        if uses[name.casefold()] > 1:
-            name = base = f"{path.absolute().parent.name}-{base}"
-            number = 1
-            while name.casefold() in taken:
-                number += 1
-                name = f"{base}-{number}"
-            taken.add(name.casefold())
-        names[path] = name
-    return names
+        with suppress(HypnotorchError):  # It is reported when its turn comes.
+            yield open_recording(path, samples)

@@ -12,11 +12,11 @@ from hypnotorch.data.prepared import PreparedData
 from hypnotorch.errors import counted, listing
 from hypnotorch.hypnogram import count_stages
 from hypnotorch.io.recordings.montage import EMG_IN_PAIRS
+from hypnotorch.notes import merge_alike, merge_over_nights
 from hypnotorch.preprocessing import ica_applies
 
 log = logging.getLogger(__name__)
 
-_SIGNALS_SHOWN = 10
 _UNLIKE = 5  # times the amplitude; age alone makes for two or three
 _SCALE_IT = "Train it with model.preprocessing.normalize=recording."
 
@@ -44,11 +44,7 @@ def of_options(opened: Sequence[OpenedNight], options: DataOptions) -> list[str]
 
 
 def of_signals(nights: Sequence[PreparedNight], needs: Needs) -> list[str]:
-    found = [f"{night.name}: {warning}" for night in nights for warning in night.quality.warnings]
-    warnings = found[:_SIGNALS_SHOWN]
-    if len(found) > _SIGNALS_SHOWN:
-        doubtful = [night.name for night in nights if night.quality.warnings]
-        warnings.append(f"In all, the signals of {listing(doubtful, most=40)} are doubtful.")
+    warnings = merge_over_nights({n.name: merge_alike(n.quality.warnings) for n in nights})
     if needs.montage.mode == "pairs" and any("emg" in night.kinds for night in nights):
         warnings.append(f"{EMG_IN_PAIRS} Leave it out of data.channels.")
     if needs.preprocessing.keeps_microvolts:
@@ -85,13 +81,8 @@ def _of_amplitudes(nights: Sequence[PreparedNight]) -> list[str]:
 
 def log_notes(nights: Sequence[PreparedNight]) -> None:
     """Say each thing once, however many nights it holds for."""
-    names = defaultdict(list)
-    for night in nights:
-        for note in dict.fromkeys(night.notes):
-            names[note].append(night.name)
-    for note, affected in names.items():
-        who = affected[0] if len(affected) == 1 else counted(len(affected), "night")
-        log.info(f"{who}: {note}")
+    for line in merge_over_nights({night.name: merge_alike(night.notes) for night in nights}):
+        log.info(line)
 
 
 def log_summary(data: PreparedData) -> None:

@@ -1,13 +1,14 @@
 """One night, from its files to stored windows."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.sources.source import Night
-from hypnotorch.data.store import StoredNight, remembered, store_night
+from hypnotorch.data.store import StoredNight, cached_measures, remembered, store_night
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Hypnogram, Stages, between, sleep_period
 from hypnotorch.io.hypnograms import (
@@ -18,10 +19,13 @@ from hypnotorch.io.hypnograms import (
     stages_inside,
     time_in_bed,
 )
-from hypnotorch.io.recordings import channels, open_recording, require_epochs
+from hypnotorch.io.recordings import SampleOptions, channels, open_parts, require_epochs
 from hypnotorch.io.recordings.datasets import known_dataset
+from hypnotorch.io.recordings.identify import wearable_device
+from hypnotorch.io.recordings.leads import Leads
+from hypnotorch.io.recordings.measures import STEP_SECONDS
 from hypnotorch.io.recordings.montage import Choice, Montage, input_groups
-from hypnotorch.io.recordings.quality import Quality, check_signals
+from hypnotorch.io.recordings.quality import Quality, check_signals, describe_choice
 from hypnotorch.io.recordings.recording import Recording, microvolts_per
 from hypnotorch.preprocessing import Preprocessing
 
@@ -42,9 +46,13 @@ class Needs:
 @dataclass(frozen=True)
 class OpenedNight:
     night: Night
-    recording: Recording
+    leads: Leads
     hypnogram: Hypnogram  # the epochs to keep, all unscored if the night has no stages
     lights_marked: bool = False
+
+    @property
+    def recording(self) -> Recording:
+        return self.leads.recording
 
     @property
     def labelled(self) -> bool:
@@ -65,6 +73,7 @@ class PreparedNight:
     dataset: str | None  # the public one that it is known to be from
     fingerprint: str | None
     quality: Quality
+    device: str | None  # the headband or ear device that its labels belong to
     units_known: bool
     notes: tuple[str, ...] = ()
 
@@ -73,8 +82,12 @@ class PreparedNight:
         return bool((self.stages != UNSCORED).any())
 
 
-def open_night(night: Night, options: DataOptions) -> OpenedNight:
-    recording = open_recording(night.path)
+def open_night(night: Night, options: DataOptions, cache_dir: Path) -> OpenedNight:
+    """Read a night's header and stages, and keep the epochs that the options ask for."""
+    labels = night.channels if night.path.suffix.lower() == ".npy" else ()
+    samples = SampleOptions(night.sfreq, night.unit, labels, prefix="data.")
+    recording = open_parts([night.path, *night.parts], samples)
+    leads = Leads(recording, options.leads, partial(cached_measures, cache_dir))
     n_epochs = require_epochs(recording)
     found = _find_stages(night, recording, options.reading(night.stage_map))
     hypnogram = found or Hypnogram(np.full(n_epochs, UNSCORED, np.int8))
@@ -96,7 +109,7 @@ def open_night(night: Night, options: DataOptions) -> OpenedNight:
     if found and margin is not None:
         kept = sleep_period(hypnogram.stages, round(margin * 60 / EPOCH_SECONDS))
         hypnogram = _cropped(hypnogram, kept)
-    return OpenedNight(night, recording, hypnogram, marked)
+    return OpenedNight(night, leads, hypnogram, marked)
 
 
 def prepare_night(opened: OpenedNight, needs: Needs, cache_dir: Path) -> PreparedNight:
@@ -105,7 +118,8 @@ def prepare_night(opened: OpenedNight, needs: Needs, cache_dir: Path) -> Prepare
     if night.channels:
         option = f"the manifest's channels cell for {night.name}"
         montage = montage.named([[name] for name in night.channels], option)
-    choice = montage.choose(recording, option)
+        opened.leads.options.check_named_channels(night.channels)
+    choice = montage.choose(opened.leads, option)
     stored = store_night(
         cache_dir, night.name, recording, choice.derivations, opened.hypnogram, needs.preprocessing
     )
@@ -130,11 +144,10 @@ def prepare_night(opened: OpenedNight, needs: Needs, cache_dir: Path) -> Prepare
         simulated=recording.simulated,
         dataset=known_dataset(recording),
         fingerprint=recording.fingerprint(_first_eeg(recording, choice)),
-        quality=Quality(
-            *remembered(stored.path, "quality", lambda: _quality(recording, choice, stored))
-        ),
+        quality=_quality(opened.leads, choice, stored),
+        device=wearable_device(recording),
         units_known=all(microvolts_per(channel.unit) is not None for channel in read),
-        notes=(*recording.notes, *opened.hypnogram.notes, *channels.describe(recording, *choice)),
+        notes=(*recording.notes, *opened.hypnogram.notes, *describe_choice(opened.leads, choice)),
     )
 
 
@@ -173,13 +186,21 @@ def _first_eeg(recording: Recording, choice: Choice) -> int:
     return kinds.index("eeg") if "eeg" in kinds else choice.derivations[0].terms[0][0]
 
 
-def _quality(recording: Recording, choice: Choice, stored: StoredNight) -> Quality:
-    quality = check_signals(recording, choice.derivations)
-    blank = np.concatenate([~stored[i : i + 256].any(axis=2) for i in range(0, len(stored), 256)])
-    scored = stored.stages != UNSCORED
-    for derivation, count in zip(choice.derivations, blank[scored].sum(axis=0), strict=True):
-        if count > _FLAT_SHARE * scored.sum():
-            quality.warnings.append(
-                f"'{derivation.label}' is flat in {counted(count, 'scored epoch')}."
+def _quality(leads: Leads, choice: Choice, stored: StoredNight) -> Quality:
+    def find_blanks() -> list[list[int]]:
+        blocks = [~stored[i : i + 256].any(axis=2) for i in range(0, len(stored), 256)]
+        return [np.flatnonzero(blank).tolist() for blank in np.concatenate(blocks).T]
+
+    quality, scored = check_signals(leads, choice), stored.stages != UNSCORED
+    blanks = remembered(stored.path, "blanks", find_blanks)
+    for lead, epochs in zip(choice.derivations, blanks, strict=True):
+        middles = stored.origin + EPOCH_SECONDS * (np.array(epochs, int)[scored[epochs]] + 0.5)
+        middles = middles[~channels.epochs_in(lead.left_out, middles)]
+        if len(middles) > _FLAT_SHARE * scored.sum():
+            lost = leads.measure(lead.terms).missing.take(
+                middles.astype(int) // STEP_SECONDS, mode="clip"
             )
+            state = "missing" if lost.mean() > 0.5 else "flat"
+            count = counted(len(middles), "scored epoch")
+            quality.warnings.append(f"'{lead.label}' is {state} in {count}.")
     return quality

@@ -8,6 +8,7 @@ from hypnotorch.data.sources.source import SubjectRef
 from hypnotorch.data.splits import SplitOptions
 from hypnotorch.hypnogram import STAGE_SETS, StageSet
 from hypnotorch.io.hypnograms import HypnogramOptions, parse_stage_map
+from hypnotorch.io.recordings.leads import LeadOptions
 from hypnotorch.options import Options
 
 Alternatives = Annotated[list[str], Field(min_length=1)]
@@ -27,6 +28,9 @@ class DataOptions(Options):
     nights: list[int] | None = Field(None, min_length=1)
     channels: list[str | Alternatives] | None = Field(None, min_length=1)
     common_channels: bool = False
+    reference: str | list[str] | None = "auto"
+    exclude: str | list[str] = Field(default_factory=list)
+    keep_bad_leads: bool = False
     wake_margin_minutes: float | None = Field(None, ge=0)
     in_bed: bool = False
     hypnogram: HypnogramKeys = HypnogramKeys()
@@ -45,6 +49,15 @@ class DataOptions(Options):
     def slots(self) -> list[list[str]]:
         """For each channel that is named, its alternatives."""
         return [[entry] if isinstance(entry, str) else entry for entry in self.channels or ()]
+
+    @property
+    def leads(self) -> LeadOptions:
+        """How hypnotorch is to choose channels."""
+        reference, exclude = (
+            (names,) if isinstance(names, str) else tuple(names)
+            for names in ("none" if self.reference is None else self.reference, self.exclude)
+        )
+        return LeadOptions(reference, exclude, self.keep_bad_leads, prefix="data.")
 
     def reading(self, stage_map: str | None = None) -> HypnogramOptions:
         """How to read a hypnogram. A night's own `stage_map` comes before the run's."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from hypnotorch.data import checks
+from hypnotorch.data.cohort_channels import choose_for_cohort
 from hypnotorch.data.nights import Needs, OpenedNight, PreparedNight, open_night, prepare_night
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.prepared import PreparedData
@@ -15,8 +16,8 @@ from hypnotorch.data.sources.source import Night, Source, cohorts_of, match_subj
 from hypnotorch.data.splits import Split
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.io.recordings.channels import electrodes
-from hypnotorch.io.recordings.montage import Mode, Montage, for_cohort, slot_kind
-from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.io.recordings.leads import Leads
+from hypnotorch.io.recordings.montage import Mode, Montage, slot_kind
 from hypnotorch.terminal import progress_bar
 
 log = logging.getLogger(__name__)
@@ -38,12 +39,13 @@ def prepare(source: Source, options: DataOptions, needs: Needs, split: bool = Tr
 
     jobs = options.prepare_jobs
     opened, faults = _for_each(
-        lambda n: open_night(n, options), source.fetch(wanted), "Reading", jobs
+        lambda n: open_night(n, options, source.cache_dir), source.fetch(wanted), "Reading", jobs
     )
     if needs.labels:
         opened = _with_labels(opened, source, lenient=bool(faults))
     nights: list[PreparedNight] = []
     if opened:
+        options.leads.check_exclusions(night.recording for night in opened)
         needs = _with_cohort_channels(needs, options, opened)
         nights, more = _for_each(
             lambda night: prepare_night(night, needs, source.cache_dir), opened, "Preparing", jobs
@@ -91,20 +93,23 @@ def _with_named_channels(needs: Needs, options: DataOptions, source: Source) -> 
     if needs.trained:
         return replace(needs, montage=needs.montage.named(slots, "data.channels"))
     kinds = [slot_kind(slot) for slot in slots]
-    return replace(needs, montage=Montage(slots, kinds, needs.montage.mode, exact=True))
+    return replace(needs, montage=Montage(slots, kinds, needs.montage.mode, "user"))
 
 
 def _with_cohort_channels(needs: Needs, options: DataOptions, opened: list[OpenedNight]) -> Needs:
     """Settle the inputs of a new model that needs the same number from every night."""
     montage = needs.montage
-    if montage.exact or needs.trained or not (montage.mode == "fixed" or options.common_channels):
+    settled = montage.chosen_by == "user" or needs.trained
+    if settled or not (montage.mode == "fixed" or options.common_channels):
         return needs
     if not montage.slots:
         raise HypnotorchError("This model prefers no channels: name them with data.channels.")
-    unlisted = [night.recording for night in opened if not night.night.channels]
+    unlisted = [night.leads for night in opened if not night.night.channels]
     if listed := [night.night.channels for night in opened if night.night.channels]:
         return replace(needs, montage=_like(listed, unlisted, montage.mode))
-    chosen, changes = for_cohort(unlisted, montage.names, montage.mode, options.common_channels)
+    chosen, changes = choose_for_cohort(
+        unlisted, montage.names, montage.mode, options.common_channels
+    )
     if changes:
         log.info(
             f"The model takes {len(chosen.slots)} of the {len(montage.slots)} channels it would "
@@ -113,15 +118,15 @@ def _with_cohort_channels(needs: Needs, options: DataOptions, opened: list[Opene
     return replace(needs, montage=chosen)
 
 
-def _like(listed: list[tuple[str, ...]], unlisted: list[Recording], mode: Mode) -> Montage:
+def _like(listed: list[tuple[str, ...]], unlisted: list[Leads], mode: Mode) -> Montage:
     """Return the channels that a manifest lists, and for its other nights the like."""
     slots = [list(names) for names in zip(*listed, strict=False)]
     if unlisted:
-        others, _ = for_cohort(unlisted, [slot[0] for slot in slots], mode)
+        others, _ = choose_for_cohort(unlisted, [slot[0] for slot in slots], mode)
         for slot, names in zip(slots, others.slots, strict=False):
             slot[:0] = names
     slots = [list(dict.fromkeys(slot)) for slot in slots]
-    return Montage(slots, [slot_kind(slot) for slot in slots], mode, exact=True)
+    return Montage(slots, [slot_kind(slot) for slot in slots], mode, "cohort")
 
 
 def _with_labels(opened: list[OpenedNight], source: Source, lenient: bool) -> list[OpenedNight]:

@@ -21,6 +21,7 @@ from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import atomic, check_version, identity, lock, write_json
 from hypnotorch.hypnogram import Hypnogram, Stages
 from hypnotorch.io.recordings.channels import Derivation
+from hypnotorch.io.recordings.measures import Measures, Terms, measure
 from hypnotorch.io.recordings.recording import Recording, Signal
 from hypnotorch.preprocessing import Mask, Preprocessing, preprocess
 
@@ -116,6 +117,27 @@ def remembered(path: Path, what: str, work: Callable[[], Any]) -> Any:
     return result
 
 
+def cached_measures(cache_dir: Path, recording: Recording, terms: Terms) -> Measures:
+    """Measure a lead, or read what an earlier run found, so that no signal is read again."""
+    described = [_source(recording), terms, [recording.channels[i].mean_of for i, _ in terms]]
+    key = hashlib.sha256(json.dumps(described).encode()).hexdigest()[:20]
+    path = cache_dir / ".checked" / f"lead-{key}.npz"
+    with suppress(Exception), np.load(path) as saved:  # Any fault means measuring again.
+        return Measures(**saved)
+    measures = measure(recording, terms)
+    with suppress(OSError), atomic(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, **measures._asdict())
+    return measures
+
+
+def _source(recording: Recording) -> list[Any]:
+    """Return what changes with a recording's samples, or with the rate and unit given for them."""
+    stated = [
+        (channel.sfreq, channel.unit) for channel in recording.channels if not channel.mean_of
+    ]
+    return [[identity(file) for file in recording.files], stated]
+
+
 def store_night(
     cache_dir: Path,
     name: str,
@@ -129,11 +151,15 @@ def store_night(
         FORMAT_VERSION,
         _METHOD_VERSION,
         [identity(file) for file in recording.files],
-        derivations,
+        [d if d.left_out or d.unreferenced else d[:4] for d in derivations],
         hypnogram.origin,
         hypnogram.stages.tobytes().hex(),
         _effective(steps, derivations),
     ]
+    if recording.may_lose_samples or recording.gaps:  # Their holes were not always bridged.
+        description.append(_source(recording))
+    if means := [recording.channels[i].mean_of for d in derivations for i, _ in d.terms[1:]]:
+        description += filter(None, means)
     key = hashlib.sha256(json.dumps(description).encode()).hexdigest()[:20]
     path = cache_dir / f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:60]}-{key}.h5"
     with lock(cache_dir / ".locks" / key):
@@ -197,7 +223,7 @@ def _write(
 ) -> None:
     prepared = preprocess(recording, derivations, steps, hypnogram.origin, len(hypnogram.stages))
     stages = np.where(prepared.recorded, hypnogram.stages, -1).astype(np.int8)
-    usable = prepared.recorded & ~prepared.flat.all(axis=1)
+    usable = ~np.asarray(prepared.blank.all(axis=1))
     windows = prepared.windows.astype("<f4", copy=False)
     checksum = zlib.crc32(windows.data, _checksum(hypnogram.origin, windows.shape, stages, usable))
     # Through a Python file, a full disk is a plain OSError rather than a crash in HDF5.

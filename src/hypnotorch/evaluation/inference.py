@@ -1,5 +1,6 @@
 """The one way from a night's windows to stage probabilities, or to embeddings."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
@@ -14,6 +16,9 @@ from hypnotorch.models import Network
 from hypnotorch.models.network import Reading
 
 Groups = Sequence[Sequence[int]]
+Indices = NDArray[np.intp]
+
+_EPOCHS_AT_ONCE, _SEQUENCES_AT_ONCE = 1024, 512  # for a network that embeds each epoch once
 
 
 class NightWindows(Protocol):
@@ -41,41 +46,100 @@ def predict_night(
         logits = network(x) if per_epoch == 1 else network.segment(x, per_epoch)
         return logits.float().softmax(-1).reshape(*x.shape[:2], -1)
 
-    size = per_epoch * network.n_outputs
-    result = _read_night(network, probabilities, size, network.reading, windows, groups)
+    reading = network.reading
+    epochs = _epochs_to_read(windows, reading)
+    result = torch.full((len(windows), per_epoch * network.n_outputs), torch.nan)
+    with _evaluating(network):
+        if len(epochs) and reading.embedding_window:
+            embeddings = _embed_once(network, windows, epochs, groups[0])
+            result[epochs] = _average_pieces(
+                lambda rows: network.classify(embeddings[rows]).float().softmax(-1),
+                len(epochs),
+                reading._replace(batch=_SEQUENCES_AT_ONCE),
+            )
+        elif len(epochs):
+            result[epochs] = _read_pieces(probabilities, network, reading, windows, epochs, groups)
     return result.reshape(-1, network.n_outputs)
 
 
 def embed_night(network: Network, windows: NightWindows, groups: Groups) -> Tensor:
-    """Return `(epochs, n_embedding)` on the CPU."""
+    """Return `(epochs, n_embedding)` on the CPU, with NaN for an epoch that is left out."""
     reading = network.reading if network.embeds_in_context else Reading()
-    return _read_night(network, network.embed, network.n_embedding or 0, reading, windows, groups)
+    epochs = _epochs_to_read(windows, reading)
+    result = torch.full((len(windows), network.n_embedding or 0), torch.nan)
+    with _evaluating(network):
+        if len(epochs) and reading.embedding_window:
+            result[epochs] = _embed_once(network, windows, epochs, groups[0]).float().cpu()
+        elif len(epochs):
+            result[epochs] = _read_pieces(network.embed, network, reading, windows, epochs, groups)
+    return result
 
 
-def _read_night(
+def _epochs_to_read(windows: NightWindows, reading: Reading) -> Indices:
+    return np.flatnonzero(_has_signal(windows)) if reading.skips_blanks else np.arange(len(windows))
+
+
+def _load(windows: NightWindows, epochs: Indices, network: Network) -> Tensor:
+    """Return the windows of some rising epochs, in the shape of `epochs`, by one read."""
+    first = epochs.min()
+    block = torch.as_tensor(windows[first : epochs.max() + 1])
+    return block[torch.from_numpy(epochs - first)].to(next(network.parameters()).device)
+
+
+def _embed_once(
     network: Network,
+    windows: NightWindows,
+    epochs: Indices,
+    group: Sequence[int],
+) -> Tensor:
+    """Embed each of `epochs` among its neighbours, a stretch of the night at a time."""
+    reach = (network.reading.embedding_window or 1) // 2
+    length = math.ceil(len(epochs) / math.ceil(len(epochs) / _EPOCHS_AT_ONCE))
+    parts = []
+    for read, kept in _pieces(len(epochs), Reading(epochs=length, overlap=reach)):
+        x = _inputs(_load(windows, epochs[None, read], network), group, network)[0]
+        parts.append(
+            network.embed_stretch(x, slice(kept.start - read.start, kept.stop - read.start))
+        )
+    return torch.cat(parts)
+
+
+def _read_pieces(
     forward: Callable[[Tensor], Tensor],
-    size: int,
+    network: Network,
     reading: Reading,
     windows: NightWindows,
+    epochs: Indices,
     groups: Groups,
 ) -> Tensor:
-    """Return for each epoch the mean of what `forward` gives in every piece and group."""
-    epochs = (
-        np.flatnonzero(_has_signal(windows)) if reading.skips_blanks else np.arange(len(windows))
-    )
-    total, votes = torch.zeros(len(windows), size), torch.zeros(len(windows), 1)
-    with _evaluating(network) as device:
-        for batch in _batches(_pieces(len(epochs), reading), reading.batch):
-            rows = np.stack([epochs[piece.read] for piece in batch])
-            block = torch.as_tensor(windows[rows[0, 0] : rows[-1, -1] + 1])
-            x = block[torch.from_numpy(rows - rows[0, 0])].to(device)
-            outputs = [forward(_inputs(x, group, network)).float() for group in groups]
-            read, kept = batch[0]
-            inner = slice(kept.start - read.start, kept.stop - read.start)
-            places = torch.from_numpy(rows[:, inner].ravel())
-            total.index_add_(0, places, torch.stack(outputs).mean(0)[:, inner].flatten(0, 1).cpu())
-            votes.index_add_(0, places, torch.ones(len(places), 1))
+    """Return for each of `epochs` the mean of `forward` over the pieces and the channel groups."""
+
+    def vote(rows: Indices) -> Tensor:
+        x = _load(windows, epochs[rows], network)
+        outputs = torch.stack([forward(_inputs(x, group, network)).float() for group in groups])
+        if len(groups) == 1:
+            return outputs[0]
+        # A group whose EEG is blank counts only where all are.
+        live = torch.stack([x[:, :, group[0]].any(-1) for group in groups])
+        weights = (live | ~live.any(0))[..., None]
+        return (outputs * weights).sum(0) / weights.sum(0)
+
+    return _average_pieces(vote, len(epochs), reading)
+
+
+def _average_pieces(forward: Callable[[Indices], Tensor], count: int, reading: Reading) -> Tensor:
+    """Return for each of `count` epochs the mean of what `forward` gives for it in every piece."""
+    total, votes = torch.zeros(0), torch.zeros(count, 1)
+    for batch in _batches(_pieces(count, reading), reading.batch):
+        rows = np.stack([np.arange(read.start, read.stop) for read, _ in batch])
+        read, kept = batch[0]
+        inner = slice(kept.start - read.start, kept.stop - read.start)
+        outputs = forward(rows)[:, inner].flatten(0, 1).cpu()
+        if not len(total):
+            total = torch.zeros(count, outputs.shape[1])
+        places = torch.from_numpy(rows[:, inner].ravel())
+        total.index_add_(0, places, outputs)
+        votes.index_add_(0, places, torch.ones(len(places), 1))
     return total / votes
 
 
@@ -116,11 +180,12 @@ def _inputs(x: Tensor, group: Sequence[int], network: Network) -> Tensor:
 
 
 @contextmanager
-def _evaluating(network: Network) -> Iterator[torch.device]:
-    """Switch off dropout, batch statistics and gradients, and yield the network's device."""
+def _evaluating(network: Network) -> Iterator[None]:
+    """Switch off dropout, batch statistics and gradients."""
     was_training = network.training
     try:
         with torch.no_grad():
-            yield next(network.eval().parameters()).device
+            network.eval()
+            yield
     finally:
         network.train(was_training)

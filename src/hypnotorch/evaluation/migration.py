@@ -1,4 +1,4 @@
-"""Bringing the config of a run folder of format 1 up to date, with the meaning that it had."""
+"""Bringing the config of an earlier run folder up to date, with the meaning that it had."""
 
 import copy
 from typing import Any
@@ -11,7 +11,22 @@ _RECIPE: dict[str, Any] = {
 }
 
 
-def upgraded(saved: dict[str, Any]) -> dict[str, Any]:
+def upgraded(config: dict[str, Any], version: int = 1) -> dict[str, Any]:
+    """Return the config of a run of format `version` as today's format has it."""
+    return _from_version_2(_from_version_1(config) if version == 1 else copy.deepcopy(config))
+
+
+def _from_version_2(config: dict[str, Any]) -> dict[str, Any]:
+    data, net = config["data"], config["model"].get("net", {})
+    data |= {"reference": "none", "exclude": [], "keep_bad_leads": True}
+    if data["_target_"].endswith(".folder.Folder"):
+        data |= {"sfreq": None, "unit": None}
+    if net.get("_target_") == "hypnotorch.models.RobustSleepNet":
+        net["window"] = None
+    return config
+
+
+def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
     config: dict[str, Any] = {"init": None, "callbacks": {}} | copy.deepcopy(saved)
     data, model = config["data"], config["model"]
     data |= {"stages": 5, "in_bed": False, "common_channels": True}

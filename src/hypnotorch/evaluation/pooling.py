@@ -26,8 +26,11 @@ _INCIDENTAL = (
     *("data.split.fold", "data.split.test", "data.split.val", "data.cache_dir"),
     *("data.num_workers", "data.prepare_jobs", "data.mirror", "trainer.accelerator"),
 )
-# Runs of format 1 had no choice in these, so they do not set such a run apart from a newer one.
-_NEWER = ("data.join_nights", "data.common_channels", "model.preprocessing.scale_emg")
+# Runs of these formats had no choice in these keys, so they do not set one apart from a newer run.
+_NEWER = {
+    1: ("data.join_nights", "data.common_channels", "model.preprocessing.scale_emg"),
+    2: ("data.reference", "data.keep_bad_leads"),
+}
 _HEADLINES = ("model.name", "ssl.name", "data.name", "fine_tuned")
 _BASELINES = {"random_encoder": "untrained encoder", "initial": "starting model"}
 
@@ -161,14 +164,15 @@ def _estimate(value: float, resampled: NDArray[np.float64], n_subjects: int) -> 
 
 def compare(runs: list[Run]) -> Comparison:
     problems, alike = [], defaultdict(list)
-    mixed = any("upgraded_from" in run.record for run in runs)
+    oldest = min(run.record.get("upgraded_from", np.inf) for run in runs)
+    newer = {key for version, keys in _NEWER.items() if version >= oldest for key in keys}
     for run in runs:
         if seen := (run.metrics or {}).get("seen_in_training"):
             problems.append(
                 f"{run.folder} tests on {listing(seen)}, whom its model was trained on."
             )
         if run.metrics and run.metrics["test"]:
-            own = {k: v for k, v in _settings(run).items() if not (mixed and k in _NEWER)}
+            own = {k: v for k, v in _settings(run).items() if k not in newer}
             alike[json.dumps(own, sort_keys=True)].append(run)
         else:
             cause = "has no test scores" if run.metrics else "has not finished"

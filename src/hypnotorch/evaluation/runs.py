@@ -8,7 +8,7 @@ from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation.migration import upgraded
 from hypnotorch.files import read_versioned_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 RECORD, METRICS, SPLIT = "run.json", "metrics.json", "split.json"
 
 
@@ -29,9 +29,9 @@ def read_run(folder: Path) -> Run:
             f"{folder} is not a run's folder: it has no {RECORD}. Runs are under logs/."
         )
     record, path = read_versioned_json(folder / RECORD, FORMAT_VERSION), folder / METRICS
-    if record["format_version"] == 1:
-        record["config"] = upgraded(record["config"])
-        record |= {"format_version": FORMAT_VERSION, "upgraded_from": 1}
+    if (version := record["format_version"]) < FORMAT_VERSION:
+        record["config"] = upgraded(record["config"], version)
+        record = {"upgraded_from": version} | record | {"format_version": FORMAT_VERSION}
     return Run(folder, record, read_versioned_json(path, FORMAT_VERSION) if path.exists() else None)
 
 

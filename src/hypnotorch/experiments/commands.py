@@ -76,7 +76,7 @@ def _run(
     settings, earlier = start.settings, start.trained_on
     results = outputs.new_results(data, earlier)
     origin = f"{earlier.recipe}/{earlier.task}" if earlier else None
-    record = write_record(job, data.split, simulated=results.metrics["simulated"], encoder=origin)
+    record = write_record(job, data, simulated=results.metrics["simulated"], encoder=origin)
     outputs.announce(job.folder, settings, data, devices.describe())
     with tracking(settings.run.logger, job.folder, record, data.split) as tracker:
         try:
@@ -128,7 +128,7 @@ def evaluate(job: Job, source: str) -> Finished | None:
         results = outputs.new_results(data, trained_on)
         results.metrics["seen_in_training"] = provenance.seen_before(trained_on, data.nights)
         simulated = results.metrics["simulated"]
-        record = write_record(job, data.split, simulated=simulated, evaluated=source)
+        record = write_record(job, data, simulated=simulated, evaluated=source)
         with tracking(settings.run.logger, job.folder, record, data.split) as tracker:
             outputs.add_test(results, network.to(devices.first), data)
             title = f"{name} evaluated on {options.name}"

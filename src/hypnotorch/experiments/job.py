@@ -12,15 +12,17 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from omegaconf import DictConfig, OmegaConf
 
-from hypnotorch.data.splits import Split
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.evaluation.runs import FORMAT_VERSION, METRICS, RECORD, SPLIT, flatten, read_run
 from hypnotorch.experiments.composing import key_of
 from hypnotorch.files import write_json, write_text
+
+if TYPE_CHECKING:
+    from hypnotorch.data.prepared import PreparedData
 
 _PACKAGES = "hypnotorch torch lightning torchmetrics hydra-core numpy scipy mne h5py python-picard"
 _PATH_KEYS = ("data.root", "data.cache_dir", "data.manifest", "ssl.encoder", "init")
@@ -170,8 +172,9 @@ def check_folder_is_free(job: Job) -> None:
         )
 
 
-def write_record(job: Job, split: Split, **extra: Any) -> dict[str, Any]:
+def write_record(job: Job, data: "PreparedData", **extra: Any) -> dict[str, Any]:
     """Write run.json, config.yaml and split.json, and return the first."""
+    split, channels = data.split, {night.name: night.channels for night in data.nights}
     if job.resuming and (job.folder / SPLIT).exists():
         saved = json.loads((job.folder / SPLIT).read_bytes())
         if {part: saved[part] for part in split._fields} != split._asdict():
@@ -192,10 +195,17 @@ def write_record(job: Job, split: Split, **extra: Any) -> dict[str, Any]:
         "versions": {"python": platform.python_version()}
         | {name: metadata.version(name) for name in _PACKAGES.split()},
         "import_paths": job.import_paths,
+        "channels": channels,
         **extra,
     }
     if job.resuming:
         record = read_run(job.folder).record
+        for name, before in record.get("channels", {}).items():
+            if channels.get(name, before) != before:
+                raise HypnotorchError(
+                    f"The run read {listing(before)} of {name}, which now gives "
+                    f"{listing(channels[name])}. Restore that recording, or start a new run."
+                )
         for scratch in job.folder.glob("checkpoints/.*.part"):  # left by a kill
             scratch.unlink(missing_ok=True)
     record["config"] = OmegaConf.to_container(config)

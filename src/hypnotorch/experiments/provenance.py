@@ -6,7 +6,7 @@ from hypnotorch.data.nights import PreparedNight
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.experiments.start import Start
-from hypnotorch.models.published import seen_dataset
+from hypnotorch.models.published import seen_dataset, unseen_device
 from hypnotorch.models.storage import Pipeline, Provenance
 
 
@@ -75,7 +75,8 @@ def overlap_warnings(trained_on: Provenance | None, nights: Sequence[PreparedNig
     if trained_on is None:
         return []
     faults = (seen_dataset(trained_on, dataset) for dataset in {night.dataset for night in nights})
-    warnings = [fault for fault in faults if fault]
+    devices = (unseen_device(trained_on, device) for device in {night.device for night in nights})
+    warnings = [fault for fault in (*faults, *devices) if fault]
     if seen := seen_before(trained_on, nights):
         warnings.append(
             f"The model was trained on {listing(seen)}, so these scores are too high. "

@@ -139,6 +139,8 @@ def read_settings(config: dict[str, Any]) -> Settings:
     with keys_under("data", DataOptions):
         options = DataOptions(**shared)
         options.reading()
+        if options.leads and options.channels:
+            options.leads.check_named_channels(name for slot in options.slots for name in slot)
         source_class = get_class(data.pop("_target_"))
         source = source_class(**{key: _expanded(key, value) for key, value in data.items()})
 

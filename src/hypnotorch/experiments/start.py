@@ -15,7 +15,7 @@ from hypnotorch.experiments.job import Job
 from hypnotorch.experiments.settings import Settings, read_settings
 from hypnotorch.io.recordings.channels import kind_of
 from hypnotorch.io.recordings.montage import Montage, input_groups, slot_kind
-from hypnotorch.models import Network, with_stages
+from hypnotorch.models import Network, published, with_stages
 from hypnotorch.models.custom import build_network
 from hypnotorch.models.published import NAMES
 from hypnotorch.models.storage import Provenance
@@ -52,6 +52,10 @@ def plan(job: Job) -> tuple[Job, Start]:
             f"{settings.origin} is the mean of several models, and a run starts from one. Choose "
             f"the one that never saw your kind of data: {', '.join(list(NAMES)[1:])}."
         )
+    if job.adopted and published.is_published(settings.origin):
+        # A resumed run reads nights as it did when it began.
+        net = settings.model.net
+        loaded = published.load(settings.origin, net["step"], net["window"]).eval()
     if not job.adopted:
         job = replace(job, config=adopted(job, settings, loaded), adopted=True)
     return job, _checked(_loaded(read_settings(job.config), loaded))

@@ -51,7 +51,8 @@ def read_bytes(path: Path) -> bytes:
     return path.read_bytes()
 
 
-def decode(content: bytes, path: Path) -> str:
+def detect_encoding(content: bytes, path: Path) -> str:
+    """Return the encoding of a text file, given all of it or its beginning."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise HypnotorchError(f"{path} is an old Excel workbook. Save it as .xlsx or CSV.")
     encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
@@ -60,14 +61,20 @@ def decode(content: bytes, path: Path) -> str:
         encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
     for encoding in encodings or ["utf-8", "cp1252", "latin-1"]:
         try:
-            text = content.decode(encoding).rstrip("\0")
-        except UnicodeDecodeError:
+            text = codecs.getincrementaldecoder(encoding)().decode(content)
+        except UnicodeError:
             continue
-        if "\0" not in text:
-            if encoding in ("cp1252", "latin-1"):
-                _warn_of_code_page(path)
-            return _visible(text)
+        if "\0" not in text.rstrip("\0"):
+            return encoding
     raise HypnotorchError(f"{path} is not text, or is damaged. Export it again as CSV.")
+
+
+def decode(content: bytes, path: Path) -> str:
+    """Return a file's text, without byte-order marks and other invisible characters."""
+    encoding = detect_encoding(content, path)
+    if encoding in ("cp1252", "latin-1"):
+        _warn_of_code_page(path)
+    return _visible(content.decode(encoding, errors="replace").rstrip("\0"))
 
 
 @lru_cache

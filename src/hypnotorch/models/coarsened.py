@@ -31,6 +31,9 @@ class Coarsened(Wrapper):
         result = self.encoder(x, return_features)
         return result if return_features else self._sum(result)
 
+    def classify(self, embeddings: Tensor) -> Tensor:
+        return self._sum(self.encoder.classify(embeddings))
+
     def segment(self, x: Tensor, per_epoch: int) -> Tensor:
         return self._sum(self.encoder.segment(x, per_epoch))
 

@@ -38,6 +38,9 @@ class Reading(NamedTuple):
     batch: int = 256
     step: int | None = None  # whole pieces begin this far apart, and their votes are averaged
     skips_blanks: bool = False  # gaps and flat epochs are left out, and not read as zeros
+    # If set, each epoch is embedded once among this many around it, by `embed_stretch`, and
+    # only `classify` runs on the pieces.
+    embedding_window: int | None = None
 
 
 class Plot(NamedTuple):
@@ -149,6 +152,14 @@ class Network(nn.Module):
     def embed(self, x: Tensor) -> Tensor:
         """`(batch, epochs, channels, samples)` gives `(batch, epochs, n_embedding)`."""
         return self.encode(x.flatten(0, 1)).unflatten(0, x.shape[:2])
+
+    def embed_stretch(self, x: Tensor, kept: slice) -> Tensor:
+        """Embed the `kept` ones of `(epochs, channels, samples)`, each among its neighbours."""
+        raise NotImplementedError
+
+    def classify(self, embeddings: Tensor) -> Tensor:
+        """Turn sequences of what `embed_stretch` gives into `(batch, epochs, n_outputs)`."""
+        raise NotImplementedError
 
     def segment(self, x: Tensor, per_epoch: int) -> Tensor:
         """Stage each epoch of a sequence `per_epoch` times: `(batch, segments, n_outputs)`."""
@@ -343,6 +354,9 @@ class Wrapper(Network):
 
     def embed(self, x: Tensor) -> Tensor:
         return self.encoder.embed(x)
+
+    def embed_stretch(self, x: Tensor, kept: slice) -> Tensor:
+        return self.encoder.embed_stretch(x, kept)
 
     def encoder_parameters(self) -> list[nn.Parameter]:
         return self.encoder.encoder_parameters()

@@ -23,6 +23,9 @@ class ProbedEncoder(Wrapper):
         if encoder.embeds_in_context:
             self.reading, self.context_epochs = encoder.reading, encoder.context_epochs
 
+    def classify(self, embeddings: Tensor) -> Tensor:
+        return self.head(self.dropout(embeddings))
+
     def trained_parameters(self) -> list[nn.Parameter]:
         return [*self.encoder_parameters(), *self.head.parameters()]
 

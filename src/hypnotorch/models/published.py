@@ -90,7 +90,8 @@ def is_published(source: object) -> bool:
     return source.startswith(ENSEMBLE) and Path(source).name == source
 
 
-def load(name: str) -> Network:
+def load(name: str, step: int = 3, window: int | None = 41) -> Network:
+    """Return a published model. `step` and `window` say how it reads a night."""
     if name not in NAMES:
         raise HypnotorchError(
             f"{name} is neither a folder nor a published model. Those are {listing(NAMES)}."
@@ -99,7 +100,9 @@ def load(name: str) -> Network:
     members = []
     with torch.random.fork_rng(devices=[]):  # Loading leaves the caller's random numbers alone.
         for weights in _weights([MEMBERS[cohort] for cohort in cohorts]):
-            members.append(RobustSleepNet(n_chans=1, sfreq=60, n_times=1800))
+            members.append(
+                RobustSleepNet(n_chans=1, sfreq=60, n_times=1800, step=step, window=window)
+            )
             members[-1].load_state_dict(weights)
     network = members[0] if len(members) == 1 else RobustSleepNetEnsemble(members)
     seen = [member.left_out for cohort, member in MEMBERS.items() if [cohort] != cohorts]
@@ -116,6 +119,16 @@ def seen_dataset(trained_on: Provenance | None, dataset: str | None) -> str | No
     return (
         f"The model was trained on {dataset}, so its scores on such nights are too high. "
         f"{ENSEMBLE}-no-{cohort} never saw them."
+    )
+
+
+def unseen_device(trained_on: Provenance | None, device: str | None) -> str | None:
+    """Say so if a published model, as it was published, meets a headband or an ear device."""
+    if device is None or trained_on is None or not trained_on.credit or trained_on.n_recordings:
+        return None
+    return (
+        f"These are the labels of {device}. The published models were not trained on such "
+        "devices, so check their stages, or fine-tune one with init=."
     )
 
 

@@ -24,11 +24,38 @@ class Spectra(NamedTuple):
 
 
 def spectra(x: Tensor, sfreq: float) -> Spectra:
-    """Return the log power of a frame each second, standardised over each sequence.
+    """Return the log power of a frame each second, standardised over each sequence."""
+    values, live = _log_power(x, sfreq)
+    weights = live[..., None].to(x.dtype)
+    count = weights.sum((1, 2), keepdim=True)
+    centred = (values - values.sum((1, 2), keepdim=True) / count.clamp(min=1)) * weights
+    variance = centred.square().sum((1, 2), keepdim=True) / (count - 1).clamp(min=1)
+    return Spectra(centred / (variance.sqrt() + 1e-15), live)
 
-    A flat frame's logarithm is so far out that it would swamp the statistics of every epoch
-    in reach, so such frames count in none.
+
+def sliding_spectra(x: Tensor, sfreq: float, window: int, kept: slice) -> Spectra:
+    """Return the spectra of the `kept` ones of `(epochs, channels, samples)`, as one sequence.
+
+    Each epoch is standardised over the `window` epochs centred on it.
     """
+    values, live = (part[0] for part in _log_power(x[None], sfreq))
+    weights = live[..., None].to(x.dtype)
+    # Taking the level off first keeps the sums of squares accurate in float32.
+    values -= values.sum((0, 1)) / weights.sum((0, 1)).clamp(min=1) * weights
+    epochs = torch.arange(len(x), device=x.device)
+    near = ((epochs[kept, None] - epochs).abs() <= window // 2).to(x.dtype)
+    count, total, squares = (
+        torch.einsum("ke,ecb->kcb", near, part.sum(1))[:, None]
+        for part in (weights, values, values.square())
+    )
+    mean = total / count.clamp(min=1)
+    variance = (squares - total * mean).clamp(min=0) / (count - 1).clamp(min=1)
+    standardised = (values[kept] - mean) * weights[kept] / (variance.sqrt() + 1e-6)
+    return Spectra(standardised[None], live[None, kept])
+
+
+def _log_power(x: Tensor, sfreq: float) -> Spectra:
+    """A flat frame gets zeros: its logarithm would swamp the statistics of every epoch in reach."""
     size = round(_FRAME_SECONDS * sfreq)
     window = torch.hann_window(size, periodic=False, dtype=x.dtype, device=x.device)
     frames = x.unfold(-1, size, round(sfreq)).transpose(2, 3) * (window / window.sum() / _CLIP)
@@ -36,13 +63,7 @@ def spectra(x: Tensor, sfreq: float) -> Spectra:
     power = transform.real.square() + transform.imag.square()
     strength = power[..., _FIRST_FAST_BIN:].sum(-1)
     live = strength > _SILENT * strength.amax(2, keepdim=True)
-
-    weights = live[..., None].to(x.dtype)
-    count = weights.sum((1, 2), keepdim=True)
-    values = power.clamp(min=_FLOOR).log10() * weights
-    centred = (values - values.sum((1, 2), keepdim=True) / count.clamp(min=1)) * weights
-    variance = centred.square().sum((1, 2), keepdim=True) / (count - 1).clamp(min=1)
-    return Spectra(centred / (variance.sqrt() + 1e-15), live)
+    return Spectra(power.clamp(min=_FLOOR).log10() * live[..., None], live)
 
 
 class Attention(nn.Module):
@@ -114,6 +135,8 @@ class RobustSleepNet(Network):
     Args:
         sequence_length: Epochs that are read at a time when a night is scored.
         step: Epochs from the start of one such sequence to the next.
+        window: When a night is scored, standardise each epoch over this many centred on it, so
+            that it is embedded only once. None standardises each sequence, as in training.
     """
 
     recipe = "robustsleepnet"
@@ -132,11 +155,14 @@ class RobustSleepNet(Network):
         dropout: float = 0.5,
         sequence_length: int = 21,
         step: int = 7,
+        window: int | None = None,
         **dimensions: Unpack[Dimensions],
     ) -> None:
         super().__init__(**dimensions)
         self._remember(locals())
-        self._require_positive(**{k: v for k, v in self._arguments.items() if k != "dropout"})
+        sizes = {k: v for k, v in self._arguments.items() if k not in ("dropout", "window")}
+        self._require_positive(**sizes)
+        self._require(window is None or (window > 1 and window % 2), "window must be odd, from 3")
         frame = round(_FRAME_SECONDS * self.sfreq)
         self._require(
             2 * _FIRST_FAST_BIN < frame <= self.n_times,
@@ -154,7 +180,11 @@ class RobustSleepNet(Network):
         self.head = self._new_head()
         self.context_epochs = sequence_length
         self.reading = Reading(
-            epochs=sequence_length, step=min(step, sequence_length), batch=32, skips_blanks=True
+            epochs=sequence_length,
+            step=min(step, sequence_length),
+            batch=32,
+            skips_blanks=True,
+            embedding_window=window,
         )
 
     def encode(self, x: Tensor) -> Tensor:
@@ -162,6 +192,15 @@ class RobustSleepNet(Network):
 
     def embed(self, x: Tensor) -> Tensor:
         return self._embed(spectra(x, self.sfreq))
+
+    def embed_stretch(self, x: Tensor, kept: slice) -> Tensor:
+        window = self.reading.embedding_window or 1
+        return self._embed(sliding_spectra(x, self.sfreq, window, kept))[0]
+
+    def classify(self, embeddings: Tensor) -> Tensor:
+        for layer in self.sequence_encoder["encoder"].children():
+            embeddings = layer(embeddings, None)
+        return self.head(embeddings)
 
     def encoder_parameters(self) -> list[nn.Parameter]:
         return [*self.encoder_eeg.parameters(), *self.reducer_eeg.parameters()]
@@ -211,6 +250,14 @@ class RobustSleepNetEnsemble(Network):
 
     def reset_head(self, n_outputs: int) -> None:
         self._require(False, "it has no head of its own. Load one member")
+
+    def embed_stretch(self, x: Tensor, kept: slice) -> Tensor:
+        shared = sliding_spectra(x, self.sfreq, self.reading.embedding_window or 1, kept)
+        return torch.cat([member._embed(shared)[0] for member in self.members], dim=-1)
+
+    def classify(self, embeddings: Tensor) -> Tensor:
+        parts = zip(self.members, embeddings.chunk(len(self.members), dim=-1), strict=True)
+        return torch.stack([member.classify(x).softmax(-1) for member, x in parts]).mean(0).log()
 
     def _features(self, x: Tensor) -> Tensor:
         shared = spectra(x, self.sfreq)

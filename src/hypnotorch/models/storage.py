@@ -16,7 +16,7 @@ from hypnotorch.io.recordings.channels import kind_of
 from hypnotorch.io.recordings.montage import Montage
 from hypnotorch.preprocessing import Preprocessing
 
-FORMAT_VERSION = 2  # Version 1 lacks some fields, whose defaults are what it meant.
+FORMAT_VERSION = 3  # Earlier versions lack some fields, whose defaults are what they meant.
 CONFIG, WEIGHTS = "config.json", "model.safetensors"
 
 

@@ -4,14 +4,24 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, UNSCORED, Stages, StageSet, Start
+from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, UNSCORED, Stages, StageSet, Start, runs
 from hypnotorch.reports.figures import WIDTH, draw_hypnogram, png, stage_colours
+from hypnotorch.reports.leads import STATES, LeadStates
 from hypnotorch.reports.spectrogram import SEGMENTS
 
 _STRETCH_SECONDS = 300
+_STATE_COLOURS = ("#009E73", "#CC79A7", "#8A919E", "#DDE1E7")
+_LEGEND: dict[str, Any] = {
+    "loc": "center left",
+    "bbox_to_anchor": (1, 0.5),
+    "handlelength": 1,
+    "labelspacing": 0.2,
+}
 
 
 def time_label(seconds: float, start: Start | None) -> str:
@@ -31,16 +41,19 @@ def overview(
     start: Start | None,
     stage_set: StageSet,
     in_bed: tuple[float, float],
+    leads: LeadStates,
 ) -> Figure:
-    heights = [1.5] * (1 if expert is None else 2) + [1.2, 1.7]
+    """Draw the hypnograms, the leads that were used, the probabilities and the spectrogram."""
+    heights = [1.5] * (1 if expert is None else 2) + [0.04 + 0.15 * len(leads), 1.2, 1.7]
     figure = Figure(figsize=(WIDTH, sum(heights) + 0.6))
-    *upper, shares, power = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    *upper, strip, shares, power = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     draw_hypnogram(upper[0], edges, stages, stage_set, "Model")
     if expert is not None:
         draw_hypnogram(
             upper[1], np.linspace(edges[0], edges[-1], len(expert) + 1), expert, stage_set, "Expert"
         )
 
+    _draw_leads(strip, leads, edges[0], edges[-1])
     stacked = np.repeat(np.nan_to_num(probabilities), 2, axis=0).T
     shares.stackplot(
         np.repeat(edges, 2)[1:-1],
@@ -50,9 +63,7 @@ def overview(
         linewidth=0,
     )
     shares.set(ylim=(0, 1), ylabel="Probability", yticks=[0, 0.5, 1])
-    shares.legend(
-        loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1, labelspacing=0.2, reverse=True
-    )
+    shares.legend(reverse=True, **_LEGEND)
 
     known = spectra[np.isfinite(spectra)]
     low, high = np.percentile(known, [3, 99]) if len(known) else (0, 1)
@@ -76,6 +87,22 @@ def overview(
     ticks = np.arange(math.ceil((edges[0] + zero) / step) * step - zero, edges[-1] + 1, step)
     power.set_xticks(ticks, [time_label(tick + 0.5, start) for tick in ticks])
     return figure
+
+
+def _draw_leads(axes: Axes, leads: LeadStates, begin: float, end: float) -> None:
+    for row, states in enumerate(leads.values()):
+        step = (end - begin) / len(states)
+        stretches = runs(states)
+        bars = [(begin + first * step, (stop - first) * step) for first, stop in stretches]
+        colours = [_STATE_COLOURS[states[first]] for first, _ in stretches]
+        axes.broken_barh(bars, (row - 0.35, 0.7), facecolors=colours, linewidth=0)
+    axes.set_yticks(range(len(leads)), list(leads), fontsize=7.5)
+    axes.set_ylim(len(leads) - 0.5, -0.5)
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
+    present = np.unique(np.concatenate(list(leads.values())))
+    keys = [Patch(color=_STATE_COLOURS[state], label=STATES[state]) for state in present]
+    axes.legend(handles=keys, fontsize=7.5, **_LEGEND)
 
 
 def least_certain(

@@ -23,7 +23,7 @@ _TEMPLATES = jinja2.Environment(
 
 def to_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=140)
+    figure.savefig(buffer, format="png", dpi=140, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 

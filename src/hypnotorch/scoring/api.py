@@ -1,5 +1,6 @@
 """`hypnotorch.score` and `hypnotorch.embed`."""
 
+import copy
 import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,25 +15,35 @@ from hypnotorch.errors import HypnotorchError, explain
 from hypnotorch.evaluation.inference import embed_night
 from hypnotorch.hypnogram import EPOCH_SECONDS
 from hypnotorch.io.hypnograms import HypnogramOptions
-from hypnotorch.io.recordings import open_recording, require_epochs, stem
-from hypnotorch.io.recordings.mne_raw import RawRecording
+from hypnotorch.io.recordings import SampleOptions, open_parts, require_epochs, stem
+from hypnotorch.io.recordings.leads import LeadOptions, Leads
 from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.models import Network
 from hypnotorch.models.published import ENSEMBLE
+from hypnotorch.notes import merge_alike
+from hypnotorch.scoring.devices import find_device
 from hypnotorch.scoring.night import PathLike, ScoredNight
-from hypnotorch.scoring.scorer import Scorer
-from hypnotorch.scoring.signals import Signals, montage_for
+from hypnotorch.scoring.scorer import Scorer, ScoringOptions
+from hypnotorch.scoring.signals import read_inputs
 
 log = logging.getLogger(__name__)
 
 Model = Network | PathLike
+Names = str | Sequence[str]
 
 
 def score(
     recording: Any,
     model: Model | Sequence[Model] = ENSEMBLE,
     *,
-    channels: Sequence[str] | None = None,
+    channels: Names | None = None,
+    reference: Names = "auto",
+    exclude: Names = (),
+    keep_bad_leads: bool = False,
+    join: bool = False,
+    sfreq: float | None = None,
+    unit: str | None = None,
+    device: str | None = None,
     stages: int | None = None,
     resolution: float = EPOCH_SECONDS,
     lights_off: str | float | None = None,
@@ -46,66 +57,113 @@ def score(
     """Stage a night with the model's own preprocessing.
 
     Args:
-        recording: A file's path, or an `mne.io.Raw`.
+        recording: A file's path, an `mne.io.Raw`, or an array of `(channels, samples)`.
         model: A published model's name, a model's folder, a Hugging Face Hub id, or a loaded
             network. Those in a list are averaged.
-        channels: Channels to read in place of the model's own, in the same order.
+        channels: Channels to read in place of the model's own, in the same order. For an array,
+            the labels of its rows.
+        reference: "auto" (the opposite mastoid), "none", "average", or labels.
+        exclude: Channels or electrodes that are never read.
+        keep_bad_leads: Read leads that are marked as bad or that look like noise.
+        join: Take `recording` as a list of the parts of one night.
+        sfreq: The sampling rate of an array or a table, in Hz.
+        unit: The unit of an array or a table: "V", "mV", or by default "uV".
+        device: "cpu", "cuda", "cuda:1", "mps" or "auto". By default, a model stays where it is.
         stages: 5, 4, 3 or 2. By default, as many as the model knows.
-        resolution: Seconds for each stage. Only U-Sleep can go below 30.
-        lights_off, lights_on: Clock times like "23:10", or seconds into the recording.
-        hypnogram: An expert's scoring to compare with. The arguments after it settle a
-            file that is unclear, as the error for such a file says.
+        resolution: Seconds for each stage. Only U-Sleep can go below an epoch.
+        lights_off: A clock time like "23:10", or seconds into the recording.
+        lights_on: The same, for the end of the time in bed.
+        hypnogram: An expert's scoring to compare with.
+        stage_column: The column, sheet or scorer of `hypnogram` that has the stages.
+        stage_map: The stage for each label or code of `hypnogram` that is unclear.
+        epoch_seconds: The length of the epochs in `hypnogram`.
+        hypnogram_offset: Seconds from the start of the recording to that of `hypnogram`.
     """
     models = model if isinstance(model, list | tuple) else [model]
     codes = {str(code): stage for code, stage in (stage_map or {}).items()}
-    options = HypnogramOptions(stage_column, codes, epoch_seconds, hypnogram_offset)
+    options = ScoringOptions(
+        channels=None if channels is None else _names(channels),
+        leads=LeadOptions(_names(reference), _names(exclude), keep_bad_leads),
+        stages=stages,
+        resolution=resolution,
+        lights_off=lights_off,
+        lights_on=lights_on,
+        hypnogram=hypnogram,
+        hypnogram_options=HypnogramOptions(stage_column, codes, epoch_seconds, hypnogram_offset),
+    )
     with _our_errors():
-        source, name = _open(recording)
-        scorer = Scorer([_load(one) for one in models], _names(channels), stages, resolution)
-        return scorer.score(source, name, hypnogram, options, (lights_off, lights_on))
+        source, name = _open(recording, join, SampleOptions(sfreq, unit, _names(channels or ())))
+        options.leads.check_exclusions([source])
+        scorer = Scorer([_load(one, device) for one in models], options)
+        night = scorer.stage(scorer.load(source, name))
+    for warning in night.warnings:
+        log.warning(f"{name}: {warning}")
+    return night
 
 
 def embed(
-    recording: Any, model: Model, *, channels: Sequence[str] | None = None
+    recording: Any,
+    model: Model,
+    *,
+    channels: Names | None = None,
+    reference: Names = "auto",
+    exclude: Names = (),
+    keep_bad_leads: bool = False,
+    join: bool = False,
+    sfreq: float | None = None,
+    unit: str | None = None,
+    device: str | None = None,
 ) -> NDArray[np.float32]:
-    """Return `(epochs, n_embedding)` from the model's epoch encoder, with NaN where unusable."""
+    """Return `(epochs, n_embedding)` from the model's epoch encoder, with NaN where unusable.
+
+    The arguments are those of `score`.
+    """
+    options = LeadOptions(_names(reference), _names(exclude), keep_bad_leads)
     with _our_errors():
-        network = _load(model)
+        network = _load(model, device)
         if not network.n_embedding:
             way_out = f"one of them, like {ENSEMBLE}-no-mass" if network.is_ensemble else "another"
             raise HypnotorchError(
                 f"{type(network).__name__} has no single encoder for epochs. Choose {way_out}."
             )
-        montage = montage_for(network, _names(channels))
-        source, name = _open(recording)
-        night = Signals(source, 0.0, require_epochs(source)).read(network, montage)
+        source, name = _open(recording, join, SampleOptions(sfreq, unit, _names(channels or ())))
+        options.check_exclusions([source])
+        names = None if channels is None else _names(channels)
+        (night,) = read_inputs(Leads(source, options), [network], names, 0, require_epochs(source))
         embeddings = embed_night(network, night.prepared.windows, night.groups).numpy()
-    for warning in night.notes:
+    for warning in merge_alike([*source.notes, *night.notes]):
         log.warning(f"{name}: {warning}")
     embeddings[night.blank] = np.nan
     return embeddings
 
 
-def _open(recording: Any) -> tuple[Recording, str]:
-    if isinstance(recording, str | os.PathLike):
-        path = Path(recording).expanduser()
-        return open_recording(path), stem(path)
-    if not hasattr(recording, "n_times"):
-        raise HypnotorchError(f"Give a path or an mne.io.Raw, not a {type(recording).__name__}.")
-    source = RawRecording(recording)
+def _open(recording: Any, join: bool, samples: SampleOptions) -> tuple[Recording, str]:
+    several = isinstance(recording, list | tuple)
+    if several != join or (several and not recording):
+        raise HypnotorchError(
+            "Give one path, mne.io.Raw or array, or a list of a night's parts with join=True."
+        )
+    sources = [
+        Path(one).expanduser() if isinstance(one, str | os.PathLike) else one
+        for one in (recording if several else [recording])
+    ]
+    samples.check_applies(sources)
+    source = open_parts(sources, samples)
     return source, stem(source.files[0]) if source.files else "recording"
 
 
-def _load(model: Any) -> Network:
-    if isinstance(model, Network):
-        return model
+def _load(model: Any, device: str | None) -> Network:
+    if isinstance(model, Network):  # The caller's own network stays on its device.
+        return model if device is None else copy.deepcopy(model).to(find_device(device))
     if not isinstance(model, str | os.PathLike):
         raise HypnotorchError(f"Give a model's name, folder or network, not {model!r}.")
-    return Network.from_pretrained(model)
+    return Network.from_pretrained(model).to(find_device(device or "cpu"))
 
 
-def _names(channels: Sequence[str] | None) -> Sequence[str] | None:
-    return [channels] if isinstance(channels, str) else channels
+def _names(names: Names | None) -> tuple[str, ...]:
+    if names is None:
+        return ("none",)
+    return (names,) if isinstance(names, str) else tuple(names)
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """A scored night, and the four files that it is saved as."""
 
 import os
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,8 +14,9 @@ from hypnotorch.hypnogram import Stages, StageSet, Start, between, sleep_statist
 from hypnotorch.io.hypnograms import is_prediction, write_hypnogram
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.models.storage import Pipeline
+from hypnotorch.reports.leads import LeadStates
 
-FORMAT_VERSION = 2  # Version 1 has no `span`, and always five stages.
+FORMAT_VERSION = 3  # docs/architecture.md says how the versions differ.
 PathLike = str | os.PathLike[str]
 
 
@@ -30,6 +30,7 @@ class Details:
     start: Start | None
     spectra: NDArray[np.float32] | None  # None: there is to be no report
     spectra_channel: str
+    leads: LeadStates
     networks: list[str]
     pipelines: list[Pipeline]
 
@@ -51,13 +52,25 @@ class ScoredNight:
     warnings: list[str]
     _details: Details = field(repr=False)
 
-    def save(self, folder: PathLike, name: str | None = None) -> Path:
-        """Write NAME.csv, NAME-Hypnogram.edf, NAME.json and NAME.html; return the last written."""
+    def to_frame(self) -> Any:
+        """Return what NAME.csv holds, as a pandas DataFrame."""
+        import pandas
+
+        header, rows = self._table()
+        frame = pandas.DataFrame(rows, columns=header)
+        return frame.astype({title: float for title in header if title.startswith(("p_", "conf"))})
+
+    def save(self, folder: PathLike, name: str | None = None, *, inputs: str | None = None) -> Path:
+        """Write NAME.csv, NAME-Hypnogram.edf, NAME.json and NAME.html, and return the last one.
+
+        Args:
+            inputs: A digest of all that made the result, by which `--skip-existing` knows it.
+        """
         folder, name, details = Path(folder), name or self.name, self._details
         _check_free(folder, name)
-        columns = [f"p_{stage}" for stage in details.stage_set.names]
-        header = ["onset", "duration", "stage", "confidence", *columns]
-        write_csv(folder / f"{name}.csv", header, self._rows())
+        summary, page = folder / f"{name}.json", folder / f"{name}.html"
+        summary.unlink(missing_ok=True)  # It is written last, and marks the night as finished.
+        write_csv(folder / f"{name}.csv", *self._table())
         write_hypnogram(
             folder / f"{name}-Hypnogram.edf",
             details.codes,
@@ -75,22 +88,21 @@ class ScoredNight:
             "trained_on": "; ".join(dict.fromkeys(summaries)),
             "simulated_model": any(one and one.simulated for one in origins),
         }
-        write_json(
-            folder / f"{name}.json",
-            {"format_version": FORMAT_VERSION, **self.statistics, **context},
-        )
-        page = folder / f"{name}.html"
-        if details.spectra is None:
-            return folder / f"{name}.json"
-        self._write_report(page, context)
-        return page
+        if details.spectra is not None:
+            self._write_report(page, context)
+        content = {"format_version": FORMAT_VERSION, **self.statistics, **context, "inputs": inputs}
+        write_json(summary, content)
+        return summary if details.spectra is None else page
 
-    def _rows(self) -> Iterator[list[Any]]:
+    def _table(self) -> tuple[list[str], list[list[Any]]]:
+        columns = [f"p_{stage}" for stage in self._details.stage_set.names]
+        rows = []
         for onset, stage, shares in zip(
             self.onsets.tolist(), self.stages, self.probabilities.tolist(), strict=True
         ):
-            numbers = ["" if stage == "?" else round(p, 6) for p in (max(shares), *shares)]
-            yield [round(onset, 6), self.duration, stage, *numbers]
+            numbers = [None if stage == "?" else round(p, 6) for p in (max(shares), *shares)]
+            rows.append([round(onset, 6), self.duration, stage, *numbers])
+        return ["onset", "duration", "stage", "confidence", *columns], rows
 
     def _write_report(self, path: Path, context: dict[str, Any]) -> None:
         from hypnotorch.reports import figures, night  # Matplotlib is a slow import.
@@ -130,6 +142,7 @@ class ScoredNight:
                 start=start,
                 stage_set=stage_set,
                 in_bed=in_bed,
+                leads=details.leads,
             ),
             stretches=night.least_certain(*shown, start, stage_set),
             confusion=confusion,

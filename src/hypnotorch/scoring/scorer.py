@@ -1,8 +1,7 @@
 """Staging nights with one model, or with the mean of several."""
 
-import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,143 +12,174 @@ from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.evaluation.agreement import confusion_matrix, likeliest, summarise
 from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.hypnogram import EPOCH_SECONDS, STAGE_SETS, Hypnogram, between, sleep_statistics
-from hypnotorch.io.hypnograms import HypnogramOptions, place, read_hypnogram, time_in_bed
+from hypnotorch.io.hypnograms import HypnogramOptions, InBed, place, read_hypnogram, time_in_bed
 from hypnotorch.io.recordings import require_epochs
 from hypnotorch.io.recordings.channels import Derivation
 from hypnotorch.io.recordings.datasets import known_dataset
+from hypnotorch.io.recordings.leads import LeadOptions, Leads
 from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.models import Network, with_stages
 from hypnotorch.models.published import seen_dataset
+from hypnotorch.notes import merge_alike
 from hypnotorch.preprocessing import Preprocessing, preprocess
+from hypnotorch.reports.leads import lead_states
 from hypnotorch.reports.spectrogram import spectrogram
 from hypnotorch.scoring.night import Details, PathLike, ScoredNight
-from hypnotorch.scoring.signals import Signals, montage_for
-
-log = logging.getLogger(__name__)
-
-Lights = tuple[str | float | None, str | float | None]
+from hypnotorch.scoring.signals import ModelInput, read_inputs
 
 _LONGEST_NIGHT_HOURS = 16
 
 
-class Scorer:
-    """Building it refuses what no recording could satisfy."""
+@dataclass(frozen=True)
+class ScoringOptions:
+    """The options of `score` that hold for every night."""
 
-    def __init__(
-        self,
-        networks: Sequence[Network],
-        channels: Sequence[str] | None = None,
-        stages: int | None = None,
-        resolution: float = EPOCH_SECONDS,
-        report: bool = True,
-    ) -> None:
+    channels: Sequence[str] | None = None
+    leads: LeadOptions = field(default_factory=LeadOptions)
+    stages: int | None = None
+    resolution: float = EPOCH_SECONDS
+    lights_off: str | float | None = None
+    lights_on: str | float | None = None
+    hypnogram: PathLike | None = None  # an expert's
+    hypnogram_options: HypnogramOptions = field(default_factory=HypnogramOptions)
+    report: bool = True
+
+
+@dataclass(frozen=True)
+class LoadedNight:
+    """A night that is read and preprocessed, and waits for the networks."""
+
+    name: str
+    recording: Recording
+    origin: float
+    inputs: list[ModelInput]  # one for each model
+    expert: Hypnogram | None
+    bed: InBed
+    warnings: list[str]
+    spectra: NDArray[np.float32] | None  # None without a report
+    spectra_channel: str
+
+
+class Scorer:
+    """Scores nights in two steps, `load` and `stage`, so that the two can overlap."""
+
+    def __init__(self, networks: Sequence[Network], options: ScoringOptions) -> None:
         if not networks:
             raise HypnotorchError(
                 "The list of models is empty. Leave it out for the published one."
             )
+        self.options = options
         self.pipelines = [network.staging_pipeline() for network in networks]
         self.names = [type(network.backbone).__name__ for network in networks]
-        count = min(network.n_outputs for network in networks) if stages is None else stages
+        count = min(n.n_outputs for n in networks) if options.stages is None else options.stages
         self.networks = [with_stages(network, count, "--stages ") for network in networks]
-        self.montages = [montage_for(network, channels) for network in networks]
-        self.per_epoch = min(_per_epoch(network, resolution) for network in networks)
-        self.stage_set, self.report = STAGE_SETS[count], report
+        self.per_epoch = min(_per_epoch(network, options.resolution) for network in networks)
+        self.stage_set = STAGE_SETS[count]
 
-    def score(
-        self,
-        source: Recording,
-        name: str,
-        hypnogram: PathLike | None,
-        options: HypnogramOptions,
-        lights: Lights = (None, None),
-    ) -> ScoredNight:
-        n_epochs, origin = require_epochs(source), 0.0
-        expert, warnings = self._read_expert(source, hypnogram, options)
+    def load(self, recording: Recording, name: str) -> LoadedNight:
+        """Do all that needs the recording's files."""
+        options = self.options
+        n_epochs, origin = require_epochs(recording), 0.0
+        expert, warnings = self._read_expert(recording)
         if expert:  # The grid follows the expert's epochs.
             n_epochs, origin = len(expert.stages), expert.origin
-        bed = time_in_bed(source, expert, *lights)
-        probabilities, derivations, notes = self._predict(Signals(source, origin, n_epochs))
+        bed = time_in_bed(recording, expert, options.lights_off, options.lights_on)
+        leads = Leads(recording, options.leads)
+        inputs = read_inputs(leads, self.networks, options.channels, origin, n_epochs)
+        notes = [note for one in inputs for note in one.notes]
+        shown = _liveliest(inputs[0])
+        spectra = None
+        if options.report:
+            plain = preprocess(recording, [shown], Preprocessing(sfreq=64), origin, n_epochs)
+            spectra = spectrogram(plain.windows[:, 0])
+        warnings = [*recording.notes, *warnings, *notes, *bed.notes]
+        return LoadedNight(
+            name=name,
+            recording=recording,
+            origin=origin,
+            inputs=inputs,
+            expert=expert,
+            bed=bed,
+            warnings=warnings,
+            spectra=spectra,
+            spectra_channel=shown.label,
+        )
+
+    def stage(self, night: LoadedNight) -> ScoredNight:
+        """Run the networks on a loaded night, and sum up the result."""
+        probabilities = self._predict(night.inputs)
         stages, duration = likeliest(probabilities), EPOCH_SECONDS / self.per_epoch
-        in_bed = between(bed.off, bed.on, origin, len(stages), duration)
+        in_bed = between(night.bed.off, night.bed.on, night.origin, len(stages), duration)
         if in_bed.start == in_bed.stop:
             raise HypnotorchError(
-                f"{source.name} has no epoch between lights off and lights on. "
+                f"{night.recording.name} has no epoch between lights off and lights on. "
                 "Give others with --lights-off and --lights-on."
             )
         statistics = sleep_statistics(stages[in_bed], duration, self.stage_set)
         statistics["span"] = {
-            "onset": round(origin + in_bed.start * duration, 6),
+            "onset": round(night.origin + in_bed.start * duration, 6),
             "duration": (in_bed.stop - in_bed.start) * duration,
-            "source": bed.source or "the whole recording",
+            "source": night.bed.source or "the whole recording",
         }
-        warnings = [*source.notes, *warnings, *notes, *bed.notes]
+        warnings = list(night.warnings)
         hours = statistics["time_in_bed_minutes"] / 60
         if hours > _LONGEST_NIGHT_HOURS:
             warnings.append(
                 f"The statistics take {hours:.1f} hours for one night in bed. Give the night's "
                 "own span with --lights-off and --lights-on."
             )
-        warnings = list(dict.fromkeys(warnings))
-        for warning in warnings:
-            log.warning(f"{name}: {warning}")
-
-        shown, spectra = derivations[0], None
-        if self.report:
-            shown, spectra = _spectra(source, derivations, origin, n_epochs)
+        read = [lead.label for one in night.inputs for lead in one.choice.derivations]
         return ScoredNight(
-            name=name,
-            onsets=origin + duration * np.arange(len(stages), dtype=float),
+            name=night.name,
+            onsets=night.origin + duration * np.arange(len(stages), dtype=float),
             duration=EPOCH_SECONDS if self.per_epoch == 1 else duration,
             stages=[self.stage_set.name(stage) for stage in stages],
             probabilities=probabilities,
             statistics=statistics,
-            agreement=self._agreement(expert, probabilities) if expert else None,
-            channels=list(dict.fromkeys(derivation.label for derivation in derivations)),
-            warnings=warnings,
+            agreement=self._agreement(night.expert, probabilities) if night.expert else None,
+            channels=list(dict.fromkeys(read)),
+            warnings=merge_alike(warnings),
             _details=Details(
                 stage_set=self.stage_set,
                 codes=stages,
-                expert=expert.stages if expert else None,
-                start=source.start,
-                spectra=spectra,
-                spectra_channel=shown.label,
+                expert=night.expert.stages if night.expert else None,
+                start=night.recording.start,
+                spectra=night.spectra,
+                spectra_channel=night.spectra_channel,
+                leads=lead_states([(one.choice, one.prepared) for one in night.inputs]),
                 networks=self.names,
                 pipelines=self.pipelines,
             ),
         )
 
-    def _read_expert(
-        self, source: Recording, path: PathLike | None, options: HypnogramOptions
-    ) -> tuple[Hypnogram | None, list[str]]:
+    def _read_expert(self, recording: Recording) -> tuple[Hypnogram | None, list[str]]:
+        path, options = self.options.hypnogram, self.options.hypnogram_options
         if path is None:
             if options == HypnogramOptions():
                 return None, []
             return None, ["The options for reading --hypnogram are ignored, since there is none."]
         options = replace(options, stages=len(self.stage_set))
-        expert = place(read_hypnogram(Path(path), options, source), source, str(path), options)
+        found = read_hypnogram(Path(path), options, recording)
+        expert = place(found, recording, str(path), options)
         warnings = list(expert.notes)
         if expert.unused_map:
             warnings.append(f"--stage-map names {listing(expert.unused_map)}, which {path} lacks.")
         for pipeline in self.pipelines:
-            if seen := seen_dataset(pipeline.trained_on, known_dataset(source)):
+            if seen := seen_dataset(pipeline.trained_on, known_dataset(recording)):
                 warnings.append(seen)
         return expert if len(expert.stages) else None, warnings
 
-    def _predict(self, signals: Signals) -> tuple[NDArray[np.float32], list[Derivation], list[str]]:
-        """Return the mean of the models that stage each epoch, what they read, and their notes."""
-        shape = (signals.n_epochs * self.per_epoch, len(self.stage_set))
+    def _predict(self, inputs: Sequence[ModelInput]) -> NDArray[np.float32]:
+        """Return for each epoch the mean of the models that stage it."""
+        shape = (len(inputs[0].blank) * self.per_epoch, len(self.stage_set))
         total, votes = np.zeros(shape, np.float32), np.zeros((shape[0], 1), np.float32)
-        derivations, notes = [], []
-        for network, montage in zip(self.networks, self.montages, strict=True):
-            night = signals.read(network, montage)
+        for network, night in zip(self.networks, inputs, strict=True):
             own = predict_night(network, night.prepared.windows, night.groups, self.per_epoch)
             staged = ~night.blank.repeat(self.per_epoch)
             total[staged] += own.numpy()[staged]
             votes[staged] += 1
-            derivations += night.choice.derivations
-            notes += night.notes
         votes[votes == 0] = np.nan
-        return total / votes, derivations, notes
+        return total / votes
 
     def _agreement(self, expert: Hypnogram, probabilities: NDArray[np.float32]) -> dict[str, Any]:
         by_epoch = probabilities.reshape(len(expert.stages), self.per_epoch, -1).mean(axis=1)
@@ -157,15 +187,10 @@ class Scorer:
         return summarise(matrix, self.stage_set.names)
 
 
-def _spectra(
-    source: Recording, derivations: Sequence[Derivation], origin: float, n_epochs: int
-) -> tuple[Derivation, NDArray[np.float32]]:
-    """Return the first channel that is mostly alive, or else the last, and its spectrogram."""
-    for derivation in derivations:
-        plain = preprocess(source, [derivation], Preprocessing(sfreq=64), origin, n_epochs)
-        if plain.flat.mean() < 0.5:
-            break
-    return derivation, spectrogram(plain.windows[:, 0])
+def _liveliest(night: ModelInput) -> Derivation:
+    """Return the first lead that has about as much signal as any."""
+    blank = night.prepared.blank.mean(axis=0)
+    return night.choice.derivations[int(np.maximum(blank, blank.min() + 0.1).argmin())]
 
 
 def _per_epoch(network: Network, resolution: float) -> int:

@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from hypnotorch.errors import counted, listing
-from hypnotorch.io.recordings import channels
-from hypnotorch.io.recordings.montage import EMG_IN_PAIRS, Choice, Montage, input_groups
-from hypnotorch.io.recordings.quality import check_signals
-from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.io.recordings.channels import unique_labels
+from hypnotorch.io.recordings.identify import wearable_device
+from hypnotorch.io.recordings.leads import Leads
+from hypnotorch.io.recordings.montage import EMG_IN_PAIRS, Choice, Montage, has_any, input_groups
+from hypnotorch.io.recordings.quality import check_signals, describe_choice
 from hypnotorch.models import Network
+from hypnotorch.models.published import unseen_device
 from hypnotorch.preprocessing import Mask, Prepared, preprocess
 
 _OPTION = "--channels"
@@ -16,6 +20,8 @@ _OPTION = "--channels"
 
 @dataclass(frozen=True)
 class ModelInput:
+    """What one model reads of a night."""
+
     choice: Choice
     prepared: Prepared
     groups: list[list[int]]
@@ -24,76 +30,101 @@ class ModelInput:
 
 
 def montage_for(network: Network, names: Sequence[str] | None) -> Montage:
+    """Return the model's own inputs, or the channels that the user names in their place."""
     montage = network.montage()
     return montage if names is None else montage.named([[name] for name in names], _OPTION)
 
 
-class Signals:
-    """Models in a row that read alike, as a cross-validation's do, share the preprocessing."""
-
-    def __init__(self, source: Recording, origin: float, n_epochs: int) -> None:
-        self.source, self.origin, self.n_epochs = source, origin, n_epochs
-        self._last: tuple[object, Prepared, list[str]] | None = None
-
-    def read(self, network: Network, montage: Montage) -> ModelInput:
-        choice = montage.choose(self.source, _OPTION)
+def read_inputs(
+    leads: Leads,
+    networks: Sequence[Network],
+    names: Sequence[str] | None,
+    origin: float,
+    n_epochs: int,
+) -> list[ModelInput]:
+    """Preprocess a night for each model. Those that read alike, as folds do, share the work."""
+    done: dict[object, tuple[Prepared, list[str]]] = {}
+    inputs = []
+    for network in networks:
+        choice = _choose(leads, network, names)
         steps = network.input_pipeline().preprocessing
-        if self._last is None or self._last[0] != (choice, steps):
-            self._last = None  # Free it first.
-            prepared = preprocess(
-                self.source, choice.derivations, steps, self.origin, self.n_epochs
-            )
-            self._last = (choice, steps), prepared, self._of_signals(choice, prepared)
-        _, prepared, faults = self._last
+        if (key := (*choice.derivations, steps)) not in done:
+            prepared = preprocess(leads.recording, choice.derivations, steps, origin, n_epochs)
+            done[key] = prepared, _notes_on_signals(leads, choice, prepared)
+        prepared, faults = done[key]
 
         minor = ("emg",) if network.any_channels else ("eog", "emg")
         needed = [index for index, kind in enumerate(choice.kinds) if kind not in minor]
-        blank = ~prepared.recorded | prepared.flat[:, needed or slice(None)].all(axis=1)
-        notes = [*self._of_channels(network, choice), *faults, *self._of_length(network, blank)]
-        groups = input_groups(choice.kinds, montage.mode == "pairs")
-        return ModelInput(choice, prepared, groups, blank, notes)
+        blank = np.asarray(prepared.blank[:, needed or slice(None)].all(axis=1))
+        notes = [*_notes_on_channels(leads, network, choice), *faults]
+        groups = input_groups(choice.kinds, network.montage().mode == "pairs")
+        inputs.append(
+            ModelInput(choice, prepared, groups, blank, notes + _notes_on_length(network, blank))
+        )
+    return inputs
 
-    def _of_channels(self, network: Network, choice: Choice) -> list[str]:
-        notes, own = channels.describe(self.source, *choice), network.montage()
-        if own.mode != "any" and not own.is_own(choice):
-            notes.append(
-                f"Reading {listing(choice.names)} in place of the model's {listing(own.names)}."
-            )
-        if own.mode == "pairs" and network.n_chans > 1 and "eog" not in choice.kinds:
-            notes.append(
-                "There is no EOG channel, so the model reads a blank one. REM is less certain."
-            )
-        if own.mode == "pairs" and "emg" in choice.kinds:
-            notes.append(EMG_IN_PAIRS)
-        for derivation in choice.derivations:
-            sfreq = self.source.channels[derivation.terms[0][0]].sfreq
-            if sfreq < network.lowest_sfreq and derivation.kind != "emg":
-                notes.append(
-                    f"'{derivation.label}' is sampled at {sfreq:g} Hz. The model is known to do "
-                    f"poorly under {network.lowest_sfreq:g} Hz."
-                )
-        return notes
 
-    def _of_signals(self, choice: Choice, prepared: Prepared) -> list[str]:
-        notes = check_signals(self.source, choice.derivations).warnings
-        for derivation, count in zip(choice.derivations, prepared.flat.sum(axis=0), strict=True):
-            if count:
-                notes.append(f"'{derivation.label}' is flat in {counted(count, 'epoch')}.")
-        if lost := int((~prepared.recorded).sum()):
-            notes.append(f"Gaps in the recording leave {counted(lost, 'epoch')} without a stage.")
-        return notes
+def _choose(leads: Leads, network: Network, names: Sequence[str] | None) -> Choice:
+    if leads.recording.labelled_by_user:
+        # The names only label an array's rows. A model that finds none of its own takes them all.
+        own, labels = network.montage(), unique_labels(leads.recording)
+        fits = own.mode == "fixed" and len(labels) == len(own.slots)
+        found = all(has_any(leads, slot, _OPTION) for slot in own.slots)
+        names = labels if fits and not found else None
+    if names is not None:
+        leads.options.check_named_channels(names)
+    return montage_for(network, names).choose(leads, _OPTION)
 
-    def _of_length(self, network: Network, blank: Mask) -> list[str]:
-        notes, context = [], network.context_epochs
-        length = int((~blank).sum()) if network.reading.skips_blanks else len(blank)
-        if length < context:
+
+def _notes_on_channels(leads: Leads, network: Network, choice: Choice) -> list[str]:
+    notes, own = describe_choice(leads, choice), network.montage()
+    if own.mode != "any" and not own.is_own(choice):
+        notes.append(
+            f"Reading {listing(choice.names)} in place of the model's {listing(own.names)}."
+        )
+    if own.mode == "pairs" and network.n_chans > 1 and "eog" not in choice.kinds:
+        notes.append(
+            "There is no EOG channel, so the model reads a blank one. REM is less certain."
+        )
+    if own.mode == "pairs" and "emg" in choice.kinds:
+        notes.append(EMG_IN_PAIRS)
+    if unseen := unseen_device(
+        network.input_pipeline().trained_on, wearable_device(leads.recording)
+    ):
+        notes.append(unseen)
+    for derivation in choice.derivations:
+        sfreq = leads.recording.channels[derivation.terms[0][0]].sfreq
+        if sfreq < network.lowest_sfreq and derivation.kind != "emg":
             notes.append(
-                f"The recording is too short for the model's context: {counted(length, 'epoch')}, "
-                f"where it was trained on {context}."
+                f"'{derivation.label}' is sampled at {sfreq:g} Hz. The model is known to do "
+                f"poorly under {network.lowest_sfreq:g} Hz."
             )
-        if context > 1 and blank.mean() > 0.5:
-            notes.append(
-                f"The recording is mostly gaps or flat ({blank.mean():.0%}). The model reads each "
-                "epoch among its neighbours, and is known to do poorly without them."
-            )
-        return notes
+    return notes
+
+
+def _notes_on_signals(leads: Leads, choice: Choice, prepared: Prepared) -> list[str]:
+    notes = check_signals(leads, choice).warnings
+    missing = prepared.missing & prepared.recorded[:, None]
+    for index, derivation in enumerate(choice.derivations):
+        for state, mask in (("flat", prepared.flat), ("missing", missing)):
+            if count := int(mask[:, index].sum()):
+                notes.append(f"'{derivation.label}' is {state} in {counted(count, 'epoch')}.")
+    if lost := int((~prepared.recorded).sum()):
+        notes.append(f"Gaps or missing samples leave {counted(lost, 'epoch')} without a stage.")
+    return notes
+
+
+def _notes_on_length(network: Network, blank: Mask) -> list[str]:
+    notes, context = [], network.context_epochs
+    length = int((~blank).sum()) if network.reading.skips_blanks else len(blank)
+    if length < context:
+        notes.append(
+            f"The recording is too short for the model's context: {counted(length, 'epoch')}, "
+            f"where it was trained on {context}."
+        )
+    if context > 1 and blank.mean() > 0.5:
+        notes.append(
+            f"The recording is mostly gaps or flat ({blank.mean():.0%}). The model reads each "
+            "epoch among its neighbours, and is known to do poorly without them."
+        )
+    return notes

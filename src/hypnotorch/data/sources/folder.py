@@ -11,7 +11,7 @@ from hypnotorch.data.sources import cohorts, pairing, subjects
 from hypnotorch.data.sources.listed import apply_manifest
 from hypnotorch.data.sources.source import Night, Source
 from hypnotorch.errors import HypnotorchError, counted, listing
-from hypnotorch.io.recordings import is_recording, walk
+from hypnotorch.io.recordings import FORMATS, SampleOptions, find_recordings, walk
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +24,8 @@ class Folder(Source):
     root: Path | list[Path] | None = None  # type: ignore[assignment]  # a list: one for each cohort
     manifest: Path | None = None  # None: each root's manifest.csv (or .tsv, .xlsx), if it is there
     join_nights: bool = True
+    sfreq: float | None = None
+    unit: str | None = None
 
     _unpaired: list[Path] | None = PrivateAttr(None)
 
@@ -45,6 +47,8 @@ class Folder(Source):
         if self.manifest:
             nights = apply_manifest(self.manifest, nights, root_of, self._as_first_released)
         self._unpaired = sorted(spare - _paths(nights) - {self.manifest})
+        self._samples.check_applies([night.path for night in nights])
+        nights = [replace(night, sfreq=self.sfreq, unit=self.unit) for night in nights]
         nights = self._with_subjects(nights, root_of)
         return cohorts.keep_apart(cohorts.share_stage_maps(nights))
 
@@ -64,6 +68,10 @@ class Folder(Source):
         """Whether to find just the nights and subjects that a run from before joining had."""
         return not self.join_nights and len(self._roots()) == 1
 
+    @property
+    def _samples(self) -> SampleOptions:
+        return SampleOptions(self.sfreq, self.unit, prefix="data.")
+
     def _roots(self) -> list[Path]:
         roots = [self.root] if isinstance(self.root, Path) else self.root or []
         missing = [root for root in roots if not root.is_dir()]
@@ -75,11 +83,11 @@ class Folder(Source):
         return roots
 
     def _nights(self, root: Path, cohort: str, files: list[Path]) -> list[Night]:
-        recordings = [path for path in files if is_recording(path)]
+        recordings = find_recordings(files, self._samples)
         if not recordings:
             raise HypnotorchError(
-                f"{root} holds no recordings (EDF, BDF, FIF, BrainVision or EEGLAB). "
-                "Check data.root."
+                f"{root} holds no recordings ({FORMATS}). Check data.root, and for arrays give "
+                "data.sfreq."
             )
         others = sorted(set(files) - set(recordings))
         hypnograms = pairing.pair(recordings, others, rarer_forms=not self._as_first_released)
@@ -118,7 +126,7 @@ def _files(root: Path) -> list[Path]:
 
 
 def _paths(nights: list[Night]) -> set[Path]:
-    return {path for night in nights for path in (night.path, *night.hypnograms)}
+    return {path for night in nights for path in (night.path, *night.parts, *night.hypnograms)}
 
 
 def _distinct_names(recordings: list[Path], root: Path) -> dict[Path, str]:

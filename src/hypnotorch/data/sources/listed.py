@@ -28,20 +28,22 @@ def apply_manifest(
             by_name[name].append(night)
     listed: dict[Path, Night] = {}
     spellings: dict[tuple[str | None, str], str] = {}
-    for entry in entries:
-        matches = by_name[folded(entry.recording.removeprefix("./"))]
+
+    def find(name: str, cohort: str) -> Night:
+        matches = by_name[folded(name.removeprefix("./"))]
         if len(matches) > 1:
-            matches = [
-                n for n in matches if folded(n.cohort or "") == folded(entry.cohort)
-            ] or matches
+            matches = [n for n in matches if folded(n.cohort or "") == folded(cohort)] or matches
         if len(matches) != 1:
             cause = "fits several recordings" if matches else "is not a recording"
             start = "that folder" if len(roots) == 1 else "the name of its folder on"
             raise HypnotorchError(
-                f"{manifest} lists '{entry.recording}', which {cause} in {listing(roots)}. "
+                f"{manifest} lists '{name}', which {cause} in {listing(roots)}. "
                 f"Give its path from {start}."
             )
-        night = matches[0]
+        return matches[0]
+
+    for entry in entries:
+        night = find(entry.recording, entry.cohort)
         cohort = entry.cohort or night.cohort
         night = replace(
             night,
@@ -52,6 +54,7 @@ def apply_manifest(
             stage_map=entry.stage_map or None,
             lights_off=entry.lights_off or None,
             lights_on=entry.lights_on or None,
+            parts=tuple(find(name, entry.cohort).path for name in entry.join),
         )
         if entry.hypnogram:
             root = root_of[night.path]
@@ -60,6 +63,10 @@ def apply_manifest(
             night = replace(night, hypnograms=(start_at / entry.hypnogram,))
         if listed.setdefault(night.path, night) != night:
             raise HypnotorchError(f"{manifest} lists '{entry.recording}' twice. Keep one row.")
+    parts = {path for night in listed.values() for path in night.parts}
+    if twice := parts & listed.keys():
+        raise HypnotorchError(f"{manifest} joins {listing(twice)} to a night. Remove its own row.")
+    nights = [night for night in nights if night.path not in parts]
     if not any(entry.subject or entry.cohort for entry in entries):
         return [listed.get(night.path, night) for night in nights]
     if unlisted := [night.name for night in nights if night.path not in listed]:

@@ -24,10 +24,11 @@ _TITLES = {
     "cohort": r"(cohort|data ?set|database)( ?(id|name))?",
     "channels": r"(channel|chan|ch|derivation)s?( ?(name|label)s?)?",
     "stage_map": r"(sleep ?)?(stage|label|code)s? ?(map|mapping|codes|coding)",
+    "join": r"join(ed)?( with)?|(further|other|more) parts",
     "lights_off": rf"(lights? ?(off|out)|l ?off){_UNIT}",
     "lights_on": rf"(lights? ?on|l ?on){_UNIT}",
 }
-_EXTRAS = ("cohort", "channels", "stage_map", "lights_off", "lights_on")
+_EXTRAS = ("cohort", "channels", "stage_map", "lights_off", "lights_on", "join")
 # Words in the title of an unused column that suggest what it was meant to be.
 _HINTS = {
     "cohort": r"coh|\b(site|cent(re|er)|lab|study|source|corpus)\b",
@@ -51,6 +52,7 @@ class Entry(NamedTuple):
     stage_map: str = ""
     lights_off: str = ""
     lights_on: str = ""
+    join: tuple[str, ...] = ()  # further files of the same night
 
 
 def read_manifest(path: Path, subjects_only: bool = False) -> list[Entry]:
@@ -157,14 +159,15 @@ def _entry(path: Path, row: Row, columns: Columns) -> Entry:
         subject=cells["subject"],
         hypnogram=cells["hypnogram"].replace("\\", "/"),
         cohort=" ".join(cells["cohort"].split()),
-        channels=_channels(cells["channels"]),
+        channels=_split_list(cells["channels"]),
         stage_map=cells["stage_map"],
         lights_off=lights_off,
         lights_on=lights_on,
+        join=_split_list(cells["join"].replace("\\", "/")),
     )
 
 
-def _channels(cell: str) -> tuple[str, ...]:
+def _split_list(cell: str) -> tuple[str, ...]:
     """Split at commas, semicolons and bars. Labels keep their spaces."""
     cell = re.sub(r"[\u00a0\u202f]", " ", cell)
     if cell.startswith("[") and cell.endswith("]"):

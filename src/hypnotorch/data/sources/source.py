@@ -31,6 +31,9 @@ class Night:
     lights_off: str | None = None  # a clock time, or seconds into the recording
     lights_on: str | None = None
     wake_margin_minutes: float | None = None  # where data.wake_margin_minutes is null
+    parts: tuple[Path, ...] = ()  # further files of the same night, placed by their start times
+    sfreq: float | None = None  # of an array or a table of samples
+    unit: str | None = None
 
     @property
     def number(self) -> int | None:

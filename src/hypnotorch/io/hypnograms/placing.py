@@ -10,6 +10,8 @@ from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, UNSCORED, Hypnogram
 from hypnotorch.io.hypnograms.stage_names import DEFAULTS, HypnogramOptions
 from hypnotorch.io.recordings.recording import Recording
 
+_SAME_ZONE_SECONDS = 600  # Time zones differ by a quarter of an hour or more.
+
 
 def place(
     hypnogram: Hypnogram, recording: Recording, name: str, options: HypnogramOptions = DEFAULTS
@@ -129,6 +131,11 @@ def _offset(
             f"If it does not, use {options.flag('offset')}."
         ]
     offset = own.seconds - other.seconds
+    if other.in_utc and abs(offset) > _SAME_ZONE_SECONDS:
+        return 0.0, [
+            "The recording's times are in UTC and the hypnogram's time zone is unknown, so the "
+            f"two are taken to begin together. If they do not, use {options.flag('offset')}."
+        ]
     if own.date and other.date:
         return offset + (own.date - other.date).days * DAY_SECONDS, []
 

@@ -1,36 +1,98 @@
 """Finding and opening recordings of any supported format."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import EPOCH_SECONDS
 from hypnotorch.io.limits import first_bytes
+from hypnotorch.io.recordings.arrays import TABLE_SUFFIXES, SampleOptions, from_array, read_npy
+from hypnotorch.io.recordings.bids import apply_channels_tsv, find_channels_tsv
 from hypnotorch.io.recordings.edf import EdfRecording, is_edf
+from hypnotorch.io.recordings.identify import identify_channels
+from hypnotorch.io.recordings.joined import JoinedRecording
 from hypnotorch.io.recordings.mne_raw import RawRecording
 from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.io.recordings.sample_tables import (
+    is_sample_table,
+    read_sample_table,
+)
 
 EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 MNE_SUFFIXES = (".fif", ".fif.gz", ".vhdr", ".set")
+FORMATS = "EDF, BDF, FIF, BrainVision, EEGLAB, .npy or a table of samples"
+
+_NO_OPTIONS = SampleOptions()
+_MOST_CODES = 16  # An array with no more different values is a hypnogram.
 
 
 def has_recording_format(path: Path) -> bool:
+    """Whether a file is in one of the formats that hold signals and annotations."""
     return path.name.lower().endswith(EDF_SUFFIXES + MNE_SUFFIXES) or is_edf(first_bytes(path, 256))
 
 
-def open_recording(path: Path) -> Recording:
-    """Read the header. EDF and BDF are recognised by content, the others by extension."""
-    if is_edf(first_bytes(path, 256)) or path.suffix.lower() in EDF_SUFFIXES:
+def open_recording(source: Any, options: SampleOptions = _NO_OPTIONS) -> Recording:
+    """Open a path, an `mne.io.Raw` or an array. Of a file, only what is needed is read."""
+    recording: Recording
+    if isinstance(source, Path):
+        recording = _open_file(source, options)
+        apply_channels_tsv(recording, source)
+    elif hasattr(source, "n_times"):
+        recording = RawRecording(source)
+    elif hasattr(source, "__array__"):
+        recording = from_array(np.asarray(source), options)
+    else:
+        raise HypnotorchError(
+            f"Give a path, an mne.io.Raw or an array, not a {type(source).__name__}."
+        )
+    identify_channels(recording)
+    return recording
+
+
+def open_parts(sources: Sequence[Any], options: SampleOptions = _NO_OPTIONS) -> Recording:
+    """Open one night from all of its files, which are placed by their start times."""
+    parts = [open_recording(source, options) for source in sources]
+    return parts[0] if len(parts) == 1 else JoinedRecording(parts)
+
+
+def files_of(path: Path) -> list[Path]:
+    """Return every file that a recording is read from, without reading its samples."""
+    if path.name.lower().endswith(MNE_SUFFIXES):
+        return open_recording(path).files
+    return [path, *filter(None, [find_channels_tsv(path)])]
+
+
+def _open_file(path: Path, options: SampleOptions) -> Recording:
+    """EDF and BDF are recognised by content, and the others by extension."""
+    suffix = path.suffix.lower()
+    if is_edf(first_bytes(path, 256)) or suffix in EDF_SUFFIXES:
         return EdfRecording(path)
     if path.name.lower().endswith(MNE_SUFFIXES):
         return RawRecording.open(path)
-    raise HypnotorchError(
-        f"{path} is not a recording that can be read. Give an EDF, BDF, FIF, "
-        "BrainVision (.vhdr) or EEGLAB (.set) file."
-    )
+    if suffix == ".npy":
+        return read_npy(path, options)
+    if suffix in TABLE_SUFFIXES:
+        return read_sample_table(path, options)
+    raise HypnotorchError(f"{path} is not a recording that can be read. Give {FORMATS}.")
 
 
-def is_recording(path: Path) -> bool:
+def find_recordings(files: Sequence[Path], options: SampleOptions = _NO_OPTIONS) -> list[Path]:
+    """Return the recordings among a folder's files. Arrays count only if a rate is given."""
+    found = {path for path in files if _holds_signals(path)}
+    exported = {path.with_name(stem(path)) for path in found}
+    for path in files:  # A table beside a recording of the same name is a copy of it.
+        if path.with_name(stem(path)) in exported:
+            continue
+        if is_sample_table(path) or (options.sfreq and _is_sample_array(path)):
+            found.add(path)
+    return sorted(found)
+
+
+def _holds_signals(path: Path) -> bool:
     """Tell recordings from other files in a folder, EDF+ hypnograms among them."""
     if path.suffix.lower() not in EDF_SUFFIXES:
         return path.name.lower().endswith(MNE_SUFFIXES)
@@ -38,6 +100,16 @@ def is_recording(path: Path) -> bool:
         return bool(EdfRecording(path).channels)
     except HypnotorchError:  # Keep it, so that its fault is reported when it is read.
         return "hypno" not in path.name.lower()
+
+
+def _is_sample_array(path: Path) -> bool:
+    if path.suffix.lower() != ".npy":
+        return False
+    try:
+        values = np.load(path, mmap_mode="r", allow_pickle=False).reshape(-1)
+    except (OSError, ValueError, EOFError):
+        return False
+    return len(np.unique(values[:: len(values) // 5000 + 1])) > _MOST_CODES
 
 
 def walk(folder: Path) -> list[Path]:
@@ -64,10 +136,9 @@ def require_epochs(recording: Recording) -> int:
         raise HypnotorchError(
             f"{recording.name} holds annotations only. Give the recording itself."
         )
-    longest = max((segment.duration for segment in recording.segments), default=0)
-    if longest < EPOCH_SECONDS - 1e-6:
+    if recording.seconds < EPOCH_SECONDS - 1e-6:
         raise HypnotorchError(
-            f"{recording.name} holds {longest:g} s of unbroken signal, less than one "
+            f"{recording.name} holds {recording.seconds:g} s of signal, less than one "
             "30-second epoch. Check that the file is complete."
         )
     return int((recording.span + 1e-6) // EPOCH_SECONDS)

@@ -4,6 +4,9 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io.recordings.recording import Channel, Recording, microvolts_per
 
@@ -13,8 +16,17 @@ _SYNONYMS = {
     **{"a1": "m1", "a2": "m2", "t3": "t7", "t4": "t8", "t5": "p7", "t6": "p8"},
     **{"loc": "e1", "roc": "e2", "left": "l", "right": "r"},
 }
+_DECORATION = ("ref", "eeg", "eog", "psg", "raw")
 _SCALP = r"(?:fp|af|fc|ft|cp|tp|po|f|c|t|p|o)(?:z|10|[1-9])"
 _ELECTRODE = rf"{_SCALP}|[ame][12]|[lr]oc"
+
+
+class Stretch(NamedTuple):
+    """A part of the night in which a lead holds no EEG, in seconds since the first sample."""
+
+    begin: float
+    end: float
+    cause: str  # completes "the lead is ...", like "noise" or "saturated"
 
 
 class Derivation(NamedTuple):
@@ -24,6 +36,16 @@ class Derivation(NamedTuple):
     kind: str
     terms: tuple[tuple[int, int], ...]  # (channel index, sign)
     derived: bool = False
+    left_out: tuple[Stretch, ...] = ()  # where the model is given a blank in its place
+    unreferenced: tuple[Stretch, ...] = ()  # where its mastoid is not subtracted
+
+
+def epochs_in(stretches: Sequence[Stretch], middles: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Return which epochs have their middles within any of the stretches."""
+    inside = np.zeros(len(middles), bool)
+    for begin, end, _ in stretches:
+        inside |= (begin <= middles) & (middles < end)
+    return inside
 
 
 def electrodes(label: str) -> tuple[str, ...]:
@@ -32,8 +54,18 @@ def electrodes(label: str) -> tuple[str, ...]:
     words = re.findall(r"[^\W_]+", text)
     if len(words) == 1 and (joined := re.fullmatch(f"({_ELECTRODE})({_ELECTRODE})", words[0])):
         words = list(joined.groups())
-    words = [word for word in words if word not in ("ref", "eeg", "eog")] or words
+    words = [word for word in words if word not in _DECORATION] or words
     return tuple(_SYNONYMS.get(word, word) for word in words)
+
+
+def electrodes_of(channel: Channel) -> tuple[str, ...]:
+    """Return the electrodes of a channel, by its known site or else by its label."""
+    return electrodes(channel.site or channel.label)
+
+
+def is_scalp(electrode: str) -> bool:
+    """Whether this is a 10-10 position, spelt as `electrodes` gives it."""
+    return re.fullmatch(_SCALP, electrode) is not None
 
 
 def kind_of(label: str) -> str:
@@ -47,7 +79,7 @@ def kind_of(label: str) -> str:
         return "other"
     if "eog" in text or parts[0] in ("e1", "e2"):
         return "eog"
-    return "eeg" if "eeg" in text or re.fullmatch(_SCALP, parts[0]) else "other"
+    return "eeg" if "eeg" in text or is_scalp(parts[0]) else "other"
 
 
 def channel_kind(channel: Channel) -> str:
@@ -58,12 +90,12 @@ def channel_kind(channel: Channel) -> str:
 
 def labels_of_kind(recording: Recording, kind: str) -> list[str]:
     """Return labels in order of use for staging: referenced and central ones first."""
-    labels = [
-        label
+    found = {
+        label: channel.site or label
         for label, channel in zip(unique_labels(recording), recording.channels, strict=True)
         if channel_kind(channel) == kind
-    ]
-    return sorted(labels, key=rank)
+    }
+    return sorted(found, key=lambda label: rank(found[label]))
 
 
 def rank(label: str) -> tuple[bool, ...]:
@@ -88,7 +120,7 @@ def unique_labels(recording: Recording) -> list[str]:
 def find(recording: Recording, name: str, option: str) -> Derivation | None:
     """Match `name` to a channel, or derive it from two that share a reference."""
     labels = unique_labels(recording)
-    parts = [electrodes(channel.label) for channel in recording.channels]
+    parts = [electrodes_of(channel) for channel in recording.channels]
     wanted, kind = electrodes(name), kind_of(name)
 
     def same(index: int) -> bool:  # "EEG L" is not "EOG L"
@@ -97,6 +129,7 @@ def find(recording: Recording, name: str, option: str) -> Derivation | None:
 
     matches = [index for index, label in enumerate(labels) if label == name]
     matches = matches or [index for index in range(len(labels)) if same(index)]
+    matches = matches or [i for i, label in enumerate(labels) if label.lower() == name.lower()]
     if len(matches) > 1:
         raise HypnotorchError(
             f"{recording.name} has several channels that could be '{name}': "
@@ -127,22 +160,25 @@ def find(recording: Recording, name: str, option: str) -> Derivation | None:
     return None
 
 
-def first_of(recording: Recording, names: Sequence[str], option: str) -> tuple[str, Derivation]:
-    """Find one of `names`, or fail and name the `option` that chooses others."""
-    for name in names:
-        if found := find(recording, name, option):
-            return name, found
+def no_such_channel(recording: Recording, names: Sequence[str], option: str) -> HypnotorchError:
+    """Return the error for a recording that has none of `names`."""
     kind = kind_of(names[0]).replace("other", "eeg")
     alike = labels_of_kind(recording, kind)
     offer = f"{kind.upper()} channels" if alike else "channels"
-    raise HypnotorchError(
+    return HypnotorchError(
         f"{recording.name} has no channel {' or '.join(map(repr, names))}. Its {offer} are "
         f"{listing(alike or unique_labels(recording), most=20)}: choose with {option}."
     )
 
 
 def select(recording: Recording, names: Sequence[str], option: str) -> list[Derivation]:
-    return [first_of(recording, [name], option)[1] for name in names]
+    """Find each of `names`, or fail and name the `option` that chooses others."""
+    derivations = []
+    for name in names:
+        if not (found := find(recording, name, option)):
+            raise no_such_channel(recording, [name], option)
+        derivations.append(found)
+    return derivations
 
 
 def describe(recording: Recording, names: Sequence[str], found: Sequence[Derivation]) -> list[str]:

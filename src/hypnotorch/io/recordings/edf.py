@@ -66,6 +66,10 @@ class _Column(NamedTuple):
 
 
 class EdfRecording(Recording):
+    """An EDF, EDF+ or BDF file."""
+
+    may_lose_samples = False
+
     def __init__(self, path: Path) -> None:
         self.name, self.files, self.notes = str(path), [path], []
         head = limits.first_bytes(path, 256)
@@ -101,7 +105,7 @@ class EdfRecording(Recording):
         limits.check_duration(self.name, self.span)
         self.start = self._read_start(_text(head[168:176]), _text(head[176:184]))
 
-    def read(self, channel: int, first: int, stop: int) -> Signal:
+    def read_stored(self, channel: int, first: int, stop: int) -> Signal:
         column = self._signals[channel]
         calibration = self._calibration(column)
         if calibration is None:

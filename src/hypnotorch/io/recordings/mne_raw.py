@@ -15,6 +15,8 @@ _FIFF_VOLT = 107
 
 
 class RawRecording(Recording):
+    """An `mne.io.Raw`, given as an object or opened from a file."""
+
     def __init__(self, raw: Any, path: Path | None = None) -> None:
         self._raw = raw
         self.name, self.notes = str(path or "The Raw object"), []
@@ -24,10 +26,16 @@ class RawRecording(Recording):
         limits.check_duration(self.name, raw.n_times / sfreq)
         # MNE calls every channel EEG unless told otherwise, so only other types say anything.
         stated = {"eeg": None, "eog": "eog", "emg": "emg"}
-        kinds = [stated.get(kind, "other") for kind in raw.get_channel_types()]
         self.channels = [
-            Channel(info["ch_name"], sfreq, "V" if info["unit"] == _FIFF_VOLT else "", kind=kind)
-            for info, kind in zip(raw.info["chs"], kinds, strict=True)
+            Channel(
+                label=info["ch_name"],
+                sfreq=sfreq,
+                unit="V" if info["unit"] == _FIFF_VOLT else "",
+                kind=stated.get(kind, "other"),
+                typed_eeg=kind == "eeg",
+                marked_bad=info["ch_name"] in raw.info["bads"],
+            )
+            for info, kind in zip(raw.info["chs"], raw.get_channel_types(), strict=True)
         ]
         self.segments = self._find_segments(sfreq)
         self.start = None
@@ -48,9 +56,12 @@ class RawRecording(Recording):
             raw = readers.get(path.suffix.lower(), mne.io.read_raw_fif)(path, verbose="error")
         except Exception as error:  # MNE's readers raise all kinds on a damaged file.
             raise _unreadable(str(path), error) from error
-        return cls(raw, path)
+        recording = cls(raw, path)
+        if path.suffix.lower() == ".vhdr" and (markers := path.with_suffix(".vmrk")).exists():
+            recording.files.append(markers)
+        return recording
 
-    def read(self, channel: int, first: int, stop: int) -> Signal:
+    def read_stored(self, channel: int, first: int, stop: int) -> Signal:
         stop = min(stop, self._raw.n_times)
         result = np.empty(max(stop - first, 0), np.float32)
         factor = 1e6 if self.channels[channel].unit == "V" else 1.0

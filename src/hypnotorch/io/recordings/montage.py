@@ -1,19 +1,23 @@
-"""Which channels a model reads from each recording."""
+"""Which leads a model reads from each recording."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.io.recordings import channels
-from hypnotorch.io.recordings.channels import Derivation, electrodes, kind_of, labels_of_kind
-from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.io.recordings.bad_leads import find_bad_stretches
+from hypnotorch.io.recordings.channels import Derivation, Stretch, electrodes, kind_of
+from hypnotorch.io.recordings.leads import Leads
 
 Mode = Literal["fixed", "pairs", "any"]
 Slots = list[list[str]]  # for each input, the names that may fill it, in order of preference
 
 # How many of a kind are taken from a file. Each EEG–EOG pair is a pass over the night.
 _MOST = {"pairs": {"eeg": 4, "eog": 2}, "any": {"eeg": 6, "eog": 2}}
+_NEARLY_ALL = 0.9  # of a night; a lead that is bad for longer gives way to another
 EMG_IN_PAIRS = "A model of EEG–EOG pairs has no input for EMG, and reads it as if it were an EEG."
 
 
@@ -22,9 +26,12 @@ class Choice(NamedTuple):
 
     names: list[str]
     derivations: list[Derivation]
+    dropped: tuple[Derivation, ...] = ()  # leads that are left out all night
+    by_user: bool = False
 
     @property
     def kinds(self) -> list[str]:
+        """The kind of each lead that is read."""
         return [derivation.kind for derivation in self.derivations]
 
 
@@ -35,30 +42,46 @@ class Montage:
     slots: Slots
     kinds: list[str]
     mode: Mode = "fixed"
-    exact: bool = False  # The user named these channels, so no others will do.
+    # Who filled the slots. Only for a model's own can others stand in, and the user's are
+    # never altered or left out.
+    chosen_by: Literal["model", "cohort", "user"] = "model"
 
     @property
     def names(self) -> list[str]:
+        """The preferred name for each input."""
         return [slot[0] for slot in self.slots]
 
     def named(self, slots: Slots, option: str) -> "Montage":
         """Return the montage with the user's channels in place of a trained model's."""
         if self.mode != "fixed" and slots:
-            return Montage(slots, [slot_kind(slot) for slot in slots], self.mode, exact=True)
+            return Montage(slots, [slot_kind(slot) for slot in slots], self.mode, "user")
         if len(slots) != len(self.slots) or not slots:
             raise HypnotorchError(
                 f"The model reads {counted(len(self.slots), 'channel')} ({listing(self.names)}), "
                 f"but {option} names {len(slots)}. Give one for each, in that order."
             )
-        return replace(self, slots=slots, exact=True)
+        return replace(self, slots=slots, chosen_by="user")
 
-    def choose(self, recording: Recording, option: str) -> Choice:
-        slots = self.slots if self.exact else self._at_hand(recording, option)
-        found = [channels.first_of(recording, slot, option) for slot in slots]
-        derivations = [derivation for _, derivation in found]
-        if self.mode == "fixed":
-            derivations = [d._replace(kind=k) for d, k in zip(derivations, self.kinds, strict=True)]
-        return Choice([name for name, _ in found], derivations)
+    def choose(self, leads: Leads, option: str) -> Choice:
+        """Return the leads to read from a recording. `option` is how the user names others."""
+        if self.chosen_by == "user":
+            found = [self._fill(slot, leads, option) for slot in self.slots]
+            return self._as_choice(found)._replace(by_user=True)
+        if self.mode == "fixed" or self.chosen_by == "cohort":
+            choice = self._choose_each(leads, option)
+        else:
+            choice = self._choose_any(leads, option)
+        if leads.options.names_reference and not any(
+            derivation.terms == own.terms
+            for derivation in choice.derivations
+            for own in leads.referenced.derivations
+        ):
+            raise HypnotorchError(
+                f"{leads.options.flag('reference')} cannot apply to {leads.recording.name}, from "
+                f"which the model reads its own {listing(choice.names)}. Leave it out, or name "
+                f"other derivations with {option}."
+            )
+        return choice
 
     def is_own(self, choice: Choice) -> bool:
         """Whether `choice` holds just the channels that this montage names."""
@@ -67,73 +90,109 @@ class Montage:
             for name, slot in zip(choice.names, self.slots, strict=True)
         )
 
-    def _at_hand(self, recording: Recording, option: str) -> Slots:
-        """Return the model's own channels, or where it can do with others, what there is."""
+    def _fill(self, slot: list[str], leads: Leads, option: str) -> tuple[str, Derivation]:
+        """Return the first of a slot's names that the recording has, a sound one if it can."""
+        find = leads.find_offered if self.chosen_by == "cohort" else leads.find
+        unwanted = []
+        for name in slot:
+            if found := find(name, option):
+                avoided = (
+                    self.chosen_by == "cohort" and len(slot) > 1 and leads.avoids(name, option)
+                )
+                if not (avoided or leads.reason_against(found)):
+                    return name, found
+                unwanted.append((name, found))
+        if not unwanted:
+            raise channels.no_such_channel(leads.recording, slot, option)
+        return unwanted[0]
 
-        def present(slot: list[str]) -> bool:
-            return any(channels.find(recording, name, option) for name in slot)
-
+    def _as_choice(self, found: list[tuple[str, Derivation]]) -> Choice:
+        derivations = [derivation for _, derivation in found]
         if self.mode == "fixed":
-            eeg = labels_of_kind(recording, "eeg")
-            lone = len(self.slots) == len(eeg) == 1 and self.kinds[0] in ("eeg", "other")
-            return [eeg] if lone and not present(self.slots[0]) else self.slots
-        slots = []
-        for kind in dict.fromkeys(self.kinds or ["eeg", "eog"]):
-            own = [s for s, k in zip(self.slots, self.kinds, strict=True) if k == kind]
-            found = [slot for slot in own if present(slot)]
-            if not found and kind != "other":
-                found = [[label] for label in _useful(recording, kind)[: self._most(kind)]]
-            slots += found
-        if all(slot_kind(slot) in ("eog", "emg") for slot in slots):
-            slots = [[label] for label in _useful(recording, "eeg")[: self._most("eeg")]] + slots
-        if all(slot_kind(slot) in ("eog", "emg") for slot in slots):
-            raise _no_eeg(recording, option)
-        return slots
+            derivations = [d._replace(kind=k) for d, k in zip(derivations, self.kinds, strict=True)]
+        return Choice([name for name, _ in found], derivations)
 
-    def _most(self, kind: str) -> int:
-        return _MOST[self.mode].get(kind, 1)
+    def _choose_each(self, leads: Leads, option: str) -> Choice:
+        """Fill every input. One whose lead is excluded or bad is read as a blank."""
+        lone = len(self.slots) == 1 and self.kinds[0] in ("eeg", "other")
+        if lone and self.chosen_by == "model" and not has_any(leads, self.slots[0], option):
+            eeg = leads.offered("eeg")
+            if len(eeg) == 1 and (only := leads.find_offered(eeg[0], option)):
+                return self._as_choice([(eeg[0], only)])
+        choice = self._as_choice([self._fill(slot, leads, option) for slot in self.slots])
+        derivations = with_bad_stretches(leads, choice.derivations)
+        eeg_reasons = [leads.reason_against(d) for d in derivations if d.kind not in ("eog", "emg")]
+        if eeg_reasons and all(eeg_reasons):
+            raise HypnotorchError(
+                f"The model reads {listing(choice.names)}, which in {leads.recording.name} is "
+                f"{eeg_reasons[0]}. Choose what to read with {option}."
+            )
+        return choice._replace(derivations=derivations)
+
+    def _choose_any(self, leads: Leads, option: str) -> Choice:
+        """Take the model's own channels, and for a kind that the file lacks, what it offers."""
+        found: list[tuple[str, Derivation]] = []
+        spares: dict[str, list[str]] = {}
+        for kind in dict.fromkeys([*(self.kinds or ["eeg", "eog"]), "eeg"]):
+            own = [s for s, k in zip(self.slots, self.kinds, strict=True) if k == kind]
+            present = [self._fill(s, leads, option) for s in own if has_any(leads, s, option)]
+            found += present
+            has_eeg = any(derivation.kind not in ("eog", "emg") for _, derivation in found)
+            if not present and kind != "other" and not (kind == "eeg" and has_eeg and not own):
+                offered = leads.offered(kind)
+                spares[kind] = [x for x in offered if not channels.is_last_resort(x)] or offered
+                found += _take(spares[kind], _MOST[self.mode].get(kind, 1), leads, option)
+        if all(derivation.kind in ("eog", "emg") for _, derivation in found):
+            raise no_eeg(leads, option)
+
+        dropped: list[Derivation] = []
+        while True:
+            judged = with_bad_stretches(leads, [derivation for _, derivation in found])
+            found = [(name, lead) for (name, _), lead in zip(found, judged, strict=True)]
+            useless = [
+                (name, lead)
+                for name, lead in found
+                if is_bad_all_night(lead, leads)
+                or (spares.get(lead.kind) and _is_dead(lead, leads))
+            ]
+            if not useless:
+                break
+            for name, lead in useless:
+                found.remove((name, lead))
+                dropped.append(lead._replace(left_out=lead.left_out or _all_night(leads, "flat")))
+                found += _take(spares.get(lead.kind, []), 1, leads, option)
+        return self._as_choice(found)._replace(dropped=tuple(dropped))
+
+
+def has_any(leads: Leads, names: Sequence[str], option: str) -> bool:
+    """Whether the recording has one of `names` that is neither excluded nor marked as bad."""
+    found = (leads.find(name, option) for name in names)
+    return any(lead and not leads.reason_against(lead) for lead in found)
+
+
+def with_bad_stretches(leads: Leads, derivations: Sequence[Derivation]) -> list[Derivation]:
+    """Return the derivations, each with the stretches in which it is to be left out."""
+    result = []
+    for lead in derivations:
+        reason = leads.reason_against(lead)
+        result.append(lead._replace(left_out=_all_night(leads, reason) if reason else ()))
+    judged = [i for i, lead in enumerate(result) if lead.kind != "emg" and not lead.left_out]
+    if len(judged) > 1 and not leads.options.keep_bad_leads:
+        measures = [leads.measure_lead(result[index]) for index in judged]
+        found = find_bad_stretches(measures, [result[index].kind for index in judged])
+        for index, stretches in zip(judged, found, strict=True):
+            result[index] = result[index]._replace(left_out=stretches)
+    return result
+
+
+def is_bad_all_night(lead: Derivation, leads: Leads) -> bool:
+    """Whether so much of a lead is left out that it is not worth reading."""
+    return sum(end - begin for begin, end, _ in lead.left_out) > _NEARLY_ALL * leads.recording.span
 
 
 def slot_kind(slot: Sequence[str]) -> str:
+    """Return the kind of channel that the names in a slot stand for."""
     return next((kind for kind in map(kind_of, slot) if kind != "other"), "other")
-
-
-def for_cohort(
-    recordings: Sequence[Recording], preferred: Sequence[str], mode: Mode, common: bool = False
-) -> tuple[Montage, list[str]]:
-    """Return the same number of inputs for all recordings, and a note for each change.
-
-    A preferred channel that some recording lacks gives way to another of its kind that all
-    have. If they share none of that kind, each gives its own best, unless only `common` ones
-    will do. Failing that, the model does without.
-    """
-
-    def everywhere(name: str) -> bool:
-        return all(channels.find(recording, name, "data.channels") for recording in recordings)
-
-    present = [name for name in preferred if everywhere(name)]
-    slots: Slots = []
-    notes = []
-    for name in preferred:
-        if name in present:
-            slots.append([name])
-            continue
-        kind, used = kind_of(name), [*present, *(label for slot in slots for label in slot)]
-        taken = set(map(electrodes, used))
-        offers = [labels_of_kind(recording, kind) for recording in recordings]
-        spare = (label for label in offers[0] if electrodes(label) not in taken)
-        if substitute := next(filter(everywhere, spare), None):
-            slots.append([substitute])
-            notes.append(f"'{substitute}' stands in for '{name}'")
-        elif not common and all(offers) and kind != "other" and kind not in map(kind_of, used):
-            slots.append(_best_first(offers))
-            notes.append(f"each recording's best {kind.upper()} channel stands in for '{name}'")
-        else:
-            notes.append(f"'{name}' is left out")
-    if all(slot_kind(slot) == "eog" for slot in slots):
-        odd = next((r for r in recordings if not labels_of_kind(r, "eeg")), recordings[-1])
-        raise _no_eeg(odd, "'data.channels=[A,B]' or a channels column in data.manifest")
-    return Montage(slots, [slot_kind(slot) for slot in slots], mode, exact=True), notes
 
 
 def input_groups(kinds: Sequence[str], pairs: bool) -> list[list[int]]:
@@ -145,19 +204,32 @@ def input_groups(kinds: Sequence[str], pairs: bool) -> list[list[int]]:
     return [[a, b] for a in eeg for b in eog] or [[index] for index in eeg + eog]
 
 
-def _best_first(offers: list[list[str]]) -> list[str]:
-    """Return each recording's best label once: central ones first, then the commonest."""
-    best = [labels[0] for labels in offers]
-    return sorted(dict.fromkeys(best), key=lambda label: (channels.rank(label), -best.count(label)))
-
-
-def _useful(recording: Recording, kind: str) -> list[str]:
-    labels = labels_of_kind(recording, kind)
-    return [label for label in labels if not channels.is_last_resort(label)] or labels
-
-
-def _no_eeg(recording: Recording, option: str) -> HypnotorchError:
+def no_eeg(leads: Leads, option: str) -> HypnotorchError:
+    """Return the error for a recording that offers no EEG."""
+    recording = leads.recording
+    labels = listing(channels.unique_labels(recording), most=20)
+    if channels.labels_of_kind(recording, "eeg"):
+        return HypnotorchError(
+            f"Every EEG channel of {recording.name} is excluded or marked as bad. It has "
+            f"{labels}: to read some all the same, name them with {option}."
+        )
     return HypnotorchError(
         f"{recording.name} has no channel that is recognised as EEG by its label and rate. It has "
-        f"{listing(channels.unique_labels(recording), most=20)}: choose with {option}."
+        f"{labels}: choose with {option}."
     )
+
+
+def _take(names: list[str], count: int, leads: Leads, option: str) -> list[tuple[str, Derivation]]:
+    """Remove the first `count` of the offered `names`, and return them with their leads."""
+    taken, names[:] = names[:count], names[count:]
+    return [(name, lead) for name in taken if (lead := leads.find_offered(name, option))]
+
+
+def _is_dead(lead: Derivation, leads: Leads) -> bool:
+    if lead.kind == "emg" or leads.options.keep_bad_leads:
+        return False
+    return bool(np.mean(leads.measure_lead(lead).live) < 0.01)
+
+
+def _all_night(leads: Leads, cause: str) -> tuple[Stretch, ...]:
+    return (Stretch(0.0, leads.recording.span, cause),)

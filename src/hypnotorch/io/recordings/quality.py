@@ -1,56 +1,146 @@
-"""Signs that a channel is not what a model expects."""
+"""What a user should know of the leads that are read from a recording."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from hypnotorch.hypnogram import EPOCH_SECONDS
-from hypnotorch.io.recordings.channels import Derivation
-from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.errors import counted, listing
+from hypnotorch.hypnogram import runs
+from hypnotorch.io.recordings import bad_leads
+from hypnotorch.io.recordings.channels import Derivation, Stretch, channel_kind, describe
+from hypnotorch.io.recordings.leads import Leads
+from hypnotorch.io.recordings.measures import STEP_SECONDS, Measures
+from hypnotorch.io.recordings.montage import Choice
 
 _PLAUSIBLE_RANGE = (8, 2000)  # µV from peak to peak in a typical epoch
 _CLIPPED_SHARE = 0.002
-_EPOCHS_AT_ONCE = 120
 
 
 class Quality(NamedTuple):
+    """The result of checking a recording's leads."""
+
     warnings: list[str]
     amplitudes: list[float | None]  # of each derivation: what a typical epoch spans, in µV
 
 
-def check_signals(recording: Recording, derivations: Sequence[Derivation]) -> Quality:
-    """EMG is left out: atonia is faint by nature, and an envelope has plateaus."""
-    channels = {index for d in derivations if d.kind != "emg" for index, _ in d.terms}
-    found = {index: _check(recording, index) for index in sorted(channels)}
-    return Quality(
-        [warning for warnings, _ in found.values() for warning in warnings],
-        [None if d.kind == "emg" else found[d.terms[0][0]][1] for d in derivations],
-    )
-
-
-def _check(recording: Recording, channel: int) -> tuple[list[str], float | None]:
-    info = recording.channels[channel]
-    size, total = round(EPOCH_SECONDS * info.sfreq), int(recording.seconds * info.sfreq)
-    ranges, clipped = [], 0
-    for first in range(0, total - size + 1, size * _EPOCHS_AT_ONCE):
-        signal = np.nan_to_num(
-            recording.read(channel, first, min(first + size * _EPOCHS_AT_ONCE, total))
+def describe_choice(leads: Leads, choice: Choice) -> list[str]:
+    """Say what was derived, against which reference, and which units had to be assumed."""
+    notes = describe(leads.recording, choice.names, choice.derivations)
+    if not leads.has_chosen:
+        return notes
+    own = {lead.label for lead in leads.referenced.derivations}
+    if referenced := [lead.label for lead in choice.derivations if lead.label in own]:
+        option = leads.options.flag("reference")
+        against = "the reference given" if leads.options.names_reference else "a mastoid"
+        notes.append(
+            f"The electrodes share a common lead, so they are read against {against}: "
+            f"{listing(referenced)}. Set {option} to none to read them as stored."
         )
-        epochs = signal[: len(signal) // size * size].reshape(-1, size)
-        high, low = epochs.max(1, keepdims=True), epochs.min(1, keepdims=True)
-        live = (high > low)[:, 0]
-        ranges += (high - low)[live, 0].tolist()
-        # An amplifier can saturate inside the file's range, so look for plateaus at the extremes.
-        extreme = ((epochs == high) | (epochs == low))[live]
-        clipped += int((extreme[:, 2:] & extreme[:, 1:-1] & extreme[:, :-2]).sum())
+    return notes
+
+
+def check_signals(leads: Leads, choice: Choice) -> Quality:
+    """Check the leads. EMG is left out: atonia is faint by nature, and an envelope has plateaus."""
+    measures = {
+        index: leads.measure_lead(lead)
+        for index, lead in enumerate(choice.derivations)
+        if lead.kind != "emg"
+    }
+    warnings = _of_marks(leads, choice) + _of_stretches(leads, choice)
+    amplitudes: list[float | None] = [None] * len(choice.derivations)
+    for index, own in measures.items():
+        lead = choice.derivations[index]
+        if own.span.any():
+            amplitudes[index] = float(np.median(own.span[own.span > 0]))
+        warnings += _of_samples(lead, own, amplitudes[index], leads.recording.may_lose_samples)
+    eeg = {i: own for i, own in measures.items() if choice.derivations[i].kind != "eog"}
+    warnings += _of_no_eeg(leads, choice, eeg)
+    return Quality(list(dict.fromkeys(warnings)), amplitudes)
+
+
+def _of_marks(leads: Leads, choice: Choice) -> list[str]:
+    warnings = list(leads.referenced.notes) if leads.has_chosen else []
+    channels = leads.recording.channels
+    marked = [channels[i] for i, reason in leads.excluded.items() if reason != "excluded"]
+    labels = [channel.label for channel in marked if channel_kind(channel) != "other"]
+    if choice.by_user:
+        if named := [lead.label for lead in choice.derivations if leads.reason_against(lead)]:
+            warnings.append(f"The file marks {listing(named)} as bad. It is read, as you named it.")
+    elif labels:
+        warnings.append(f"The file marks {listing(labels)} as bad, which is therefore left out.")
+    return warnings
+
+
+def _of_stretches(leads: Leads, choice: Choice) -> list[str]:
     warnings = []
-    typical = float(np.median(ranges)) if ranges else None
+    way_out = f"To read it all the same, set {leads.options.flag('keep_bad_leads')}."
+    for lead in (*choice.derivations, *choice.dropped):
+        if lead.left_out and not leads.reason_against(lead):
+            when = "all night" if lead in choice.dropped else _when(lead.left_out)
+            causes = " or ".join(dict.fromkeys(stretch.cause for stretch in lead.left_out))
+            warnings.append(f"'{lead.label}' is {causes} {when}, and is left out. {way_out}")
+        elif lead.left_out:
+            warnings.append(f"'{lead.label}' is {lead.left_out[0].cause}, and is read as a blank.")
+        if lead.unreferenced:
+            mastoid = leads.recording.channels[lead.terms[1][0]].label
+            warnings.append(
+                f"The mastoid '{mastoid}' is {lead.unreferenced[0].cause} "
+                f"{_when(lead.unreferenced)}, and is not subtracted there."
+            )
+    if choice.by_user:
+        judged = [lead for lead in choice.derivations if lead.kind != "emg"]
+        measures, kinds = [leads.measure_lead(lead) for lead in judged], [x.kind for x in judged]
+        found = bad_leads.find_bad_stretches(measures, kinds) if len(judged) > 1 else []
+        warnings += [
+            f"'{lead.label}' is {bad[0].cause} {_when(bad)}. It is read, as you named it."
+            for lead, bad in zip(judged, found, strict=False)
+            if bad
+        ]
+    return warnings
+
+
+def _of_samples(lead: Derivation, own: Measures, typical: float | None, lossy: bool) -> list[str]:
+    warnings = []
     if typical and not _PLAUSIBLE_RANGE[0] <= typical <= _PLAUSIBLE_RANGE[1]:
         warnings.append(
-            f"'{info.label}' has an implausible amplitude: a typical epoch spans {typical:.3g} µV. "
+            f"'{lead.label}' has an implausible amplitude: a typical epoch spans {typical:.3g} µV. "
             "Check its unit and gain."
         )
-    if clipped > _CLIPPED_SHARE * total:
-        warnings.append(f"'{info.label}' is clipped in {clipped / total:.1%} of its samples.")
-    return warnings, typical
+    recorded = own.missing <= 0.5
+    if recorded.any() and (clipped := own.clipped[recorded].mean()) > _CLIPPED_SHARE:
+        warnings.append(f"'{lead.label}' is clipped in {clipped:.1%} of its samples.")
+    if lossy and (lost := own.missing[recorded].sum()):
+        warnings.append(
+            f"'{lead.label}' is missing {lost * STEP_SECONDS:,.3g} s in short holes "
+            f"({lost / recorded.sum():.2%} of its samples), which are bridged."
+        )
+    return warnings
+
+
+def _of_no_eeg(leads: Leads, choice: Choice, eeg: dict[int, Measures]) -> list[str]:
+    """Warn where every EEG lead that is read looks like noise."""
+    if not eeg:
+        return []
+    live = np.any([own.live for own in eeg.values()], axis=0)
+    sound = [own.live & ~bad_leads.is_suspect(own, bad_leads.BRIEF) for own in eeg.values()]
+    doubtful = live & ~np.any(sound, axis=0)
+    stretches = [
+        Stretch(first * STEP_SECONDS, stop * STEP_SECONDS, "noise")
+        for first, stop in runs(doubtful)
+        if doubtful[first]
+    ]
+    if not stretches:
+        return []
+    when = "" if doubtful.sum() > 0.9 * live.sum() else f" {_when(stretches)}"
+    labels = listing(choice.derivations[index].label for index in eeg)
+    return [
+        f"No lead looks like EEG{when} ({labels}), so the stages may mean nothing. "
+        f"Check the electrodes, and the reference ({leads.options.flag('reference')})."
+    ]
+
+
+def _when(stretches: tuple[Stretch, ...] | list[Stretch]) -> str:
+    minutes = sum(end - begin for begin, end, _ in stretches) / 60
+    if len(stretches) == 1:
+        return f"from minute {stretches[0].begin / 60:,.0f} to {stretches[0].end / 60:,.0f}"
+    return f"for {counted(round(minutes), 'minute')} in {len(stretches)} stretches"

@@ -3,7 +3,9 @@
 import hashlib
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -34,10 +36,16 @@ def microvolts_per(unit: str) -> float | None:
 
 @dataclass(frozen=True)
 class Channel:
+    """One stored signal of a recording."""
+
     label: str
     sfreq: float
     unit: str
-    kind: str | None = None  # "eeg", "eog", "emg" or "other", where the format states it
+    kind: str | None = None  # "eeg", "eog", "emg" or "other"; None leaves it to the label
+    typed_eeg: bool = False  # The file calls it EEG, as MNE does every channel by default.
+    marked_bad: bool = False  # by MNE's `bads` or BIDS's `status`
+    site: str | None = None  # its electrode, where the label does not name one
+    mean_of: tuple[int, ...] = ()  # for a computed reference, the channels that it averages
 
 
 class Segment(NamedTuple):
@@ -55,7 +63,7 @@ class Event(NamedTuple):
 
 
 class Recording(ABC):
-    """Holds no patient field, so that none can reach an output."""
+    """The signals of one night. It holds no patient field, so that none can reach an output."""
 
     name: str  # as messages show it
     files: list[Path]
@@ -64,10 +72,55 @@ class Recording(ABC):
     start: Start | None
     notes: list[str]
     simulated: bool = False
+    labelled_by_user: bool = False  # as the rows of an array are
+    may_lose_samples: bool = True  # whether its format can hold NaN
 
     @abstractmethod
+    def read_stored(self, channel: int, first: int, stop: int) -> Signal:
+        """Return samples `first:stop` of a channel in the file. Each format implements this."""
+
     def read(self, channel: int, first: int, stop: int) -> Signal:
         """Return stored samples `first:stop` of one channel at its own rate, in µV."""
+        members = self.channels[channel].mean_of
+        if not members:
+            return self.read_stored(channel, first, stop)
+        if channel not in self._means:
+            count = round(self.stored_seconds * self.channels[channel].sfreq)
+            total = self.read_stored(members[0], 0, count)
+            for member in members[1:]:
+                total += self.read_stored(member, 0, count)
+            self._means[channel] = total / np.float32(len(members))
+        return self._means[channel][first:stop].copy()
+
+    def read_true_time(self, channel: int, first: int, stop: int, origin: float = 0.0) -> Signal:
+        """Return samples `first:stop`, counted from `origin` seconds, with NaN in any gap."""
+        sfreq = self.channels[channel].sfreq
+        result = np.full(stop - first, np.nan, np.float32)
+        for onset, duration, stored_at in self.segments:
+            begin = round((onset - origin) * sfreq)
+            low, high = max(first, begin), min(stop, begin + round(duration * sfreq))
+            if low < high:
+                shift = round(stored_at * sfreq) - begin
+                samples = self.read(channel, low + shift, high + shift)
+                result[low - first : low - first + len(samples)] = samples
+        return result
+
+    def add_mean(self, label: str, members: Sequence[int]) -> int:
+        """Add the mean of some channels as a further one, and return its index."""
+        rates = {self.channels[member].sfreq for member in members}
+        if len(rates) > 1:
+            raise HypnotorchError(
+                f"{self.name} holds the channels of the reference '{label}' at different rates. "
+                "Choose one of them as the reference."
+            )
+        mean = Channel(label, rates.pop(), "uV", kind="other", mean_of=tuple(members))
+        if mean not in self.channels:
+            self.channels.append(mean)
+        return self.channels.index(mean)
+
+    @cached_property
+    def _means(self) -> dict[int, Signal]:
+        return {}
 
     @abstractmethod
     def events(self) -> list[Event]:
@@ -77,6 +130,11 @@ class Recording(ABC):
     def seconds(self) -> float:
         """The length of the signal, without gaps."""
         return round(sum(segment.duration for segment in self.segments), 6)
+
+    @property
+    def stored_seconds(self) -> float:
+        """The length of what the file stores, which can include gaps that were filled in."""
+        return max((stored_at + duration for _, duration, stored_at in self.segments), default=0.0)
 
     @property
     def span(self) -> float:

@@ -1,11 +1,19 @@
-"""The flags that settle an unclear hypnogram, shared by `score` and `inspect`."""
+"""Flags that several commands share."""
 
 import argparse
 
 from hypnotorch.hypnogram import STAGE_SETS
 
 
+def add_sample_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags for arrays and tables of samples."""
+    group = parser.add_argument_group("for a .npy file or a table of samples")
+    group.add_argument("--sfreq", type=float, metavar="HZ", help="its sampling rate")
+    group.add_argument("--unit", help="V, mV or uV (default)")
+
+
 def add_hypnogram_flags(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """Add the flags that settle an unclear hypnogram, and return their group."""
     parser.add_argument(
         "--stages",
         type=int,

@@ -1,0 +1,88 @@
+"""Telling which channels are EEG where their labels name no 10-10 electrode."""
+
+import re
+from dataclasses import replace
+
+from hypnotorch.errors import listing
+from hypnotorch.io.recordings.channels import LOWEST_SFREQ, channel_kind, electrodes, kind_of
+from hypnotorch.io.recordings.recording import Channel, Recording
+
+# The electrodes of EGI's HydroCel nets that lie nearest to these sites, by the net's size.
+NET_SITES = ("C3", "C4", "F3", "F4", "O1", "O2", "M1", "M2")
+NETS = {
+    32: (5, 6, 3, 4, 9, 10, 23, 24),
+    64: (20, 50, 12, 60, 35, 39, 29, 47),
+    128: (36, 104, 24, 124, 70, 83, 57, 100),
+    256: (59, 183, 36, 224, 116, 150, 94, 190),
+}
+# Each pattern is for a whole label, as `electrodes` gives it with its parts joined by spaces.
+_WEARABLES = {
+    "a Muse headband": r"af[78]|tp9|tp10",
+    "a Dreem headband": r"(?:fp[1z]|f[78]) (?:o[12]|f[78])",
+    "a ZMax headband": r"[lr]",
+    "a Bitbrain headband": r"hb \d",
+    "an ear device": r"e[lr][abceikt]|(?:ear ?)?[lr](?:0?[1-9]|10)[ab]?|(?:[lr] )?ear(?: ?[lr\d])?",
+}
+_OTHER_SIGNALS = re.compile(
+    r"ecg|ekg|resp|flow|nasal|thor|chest|abd|snor|sp?a?o2|pleth|puls|ppg|leg|pos|temp|light|acc"
+    r"|gyro|imu|aux|stat|sti|trig|mark|event|annot|imp|ohm|batt|gsr|eda|press|^hr$",
+    re.IGNORECASE,
+)
+
+
+def identify_channels(recording: Recording) -> None:
+    """Give a kind to the channels of geodesic nets, of wearables, and of files that state types."""
+    _identify_net(recording)
+    if _eeg(recording):
+        return
+    unknown = [c for c in recording.channels if _could_be_eeg(c)]
+    found = [c for c in unknown if any(_matches(c, pattern) for pattern in _WEARABLES.values())]
+    if not found and (found := [c for c in unknown if c.typed_eeg]):
+        recording.notes.append(
+            f"No label is recognised as EEG, so the channel types are trusted: "
+            f"{listing(c.label for c in found)}. Name the channels if that is wrong."
+        )
+    recording.channels = [replace(c, kind="eeg") if c in found else c for c in recording.channels]
+
+
+def wearable_device(recording: Recording) -> str | None:
+    """Return the headband or ear device that all of the EEG labels belong to, if there is one."""
+    eeg = _eeg(recording)
+    for device, pattern in _WEARABLES.items():
+        if eeg and all(_matches(channel, pattern) for channel in eeg):
+            return device
+    return None
+
+
+def _eeg(recording: Recording) -> list[Channel]:
+    return [channel for channel in recording.channels if channel_kind(channel) == "eeg"]
+
+
+def _could_be_eeg(channel: Channel) -> bool:
+    is_open = channel.kind is None and kind_of(channel.label) == "other"
+    return is_open and channel.sfreq >= LOWEST_SFREQ and not _OTHER_SIGNALS.search(channel.label)
+
+
+def _matches(channel: Channel, pattern: str) -> bool:
+    return re.fullmatch(pattern, " ".join(electrodes(channel.label))) is not None
+
+
+def _identify_net(recording: Recording) -> None:
+    """A geodesic net numbers its electrodes from E1, and the first two are no eyes."""
+    numbers = {
+        index: int(match[1])
+        for index, channel in enumerate(recording.channels)
+        if channel.kind is None and (match := re.fullmatch(r"(?:EEG )?E(\d{1,3})", channel.label))
+    }
+    highest = max(numbers.values(), default=0)
+    if highest < 5:
+        return
+    size = next((n for n in NETS if highest in (n, n + 1) and len(numbers) > 0.8 * n), None)
+    sites = dict(zip(NETS[size], NET_SITES, strict=True)) if size else {}
+    for index, number in numbers.items():
+        site = sites.get(number, f"net{number}")
+        recording.channels[index] = replace(recording.channels[index], kind="eeg", site=site)
+    note = f"E1 to E{highest} are taken to be the EEG of a geodesic net"
+    if sites:
+        note += ", with " + listing(f"E{number} as {site}" for number, site in sites.items())
+    recording.notes.append(f"{note}. Name the channels if that is wrong.")

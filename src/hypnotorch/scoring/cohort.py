@@ -1,0 +1,137 @@
+"""Scoring many recordings into one folder, reading the next while the networks work."""
+
+import hashlib
+import json
+import threading
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from hypnotorch import __version__
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.files import identity
+from hypnotorch.io.recordings import SampleOptions, files_of, open_parts, stem
+from hypnotorch.scoring.night import ScoredNight
+from hypnotorch.scoring.scorer import Scorer
+
+_NIGHTS_AT_ONCE = 2
+_GPU = threading.Lock()  # A GPU takes one night at a time, while the other is read.
+
+
+class Outcome(NamedTuple):
+    """What came of one night: what its NAME.json holds, or else the fault."""
+
+    path: Path
+    name: str
+    result: dict[str, Any] | None = None
+    fault: str | None = None
+    skipped: bool = False
+
+
+@dataclass
+class CohortScorer:
+    """Writes each night's files into `folder`."""
+
+    scorer: Scorer
+    samples: SampleOptions
+    folder: Path
+    skip_existing: bool = False
+
+    def score(self, nights: Sequence[Sequence[Path]]) -> Iterator[Outcome]:
+        """Yield the outcome of each night, which is given as the files of its parts."""
+        jobs = list(zip(nights, output_names([parts[0] for parts in nights]), strict=True))
+        with _workers(min(len(nights), _NIGHTS_AT_ONCE)) as pool:
+            running = deque(pool.submit(self._stage, *job) for job in jobs[:_NIGHTS_AT_ONCE])
+            if self.scorer.options.report:  # Matplotlib loads while this thread would wait.
+                import hypnotorch.reports.night  # noqa: F401
+            for number, (parts, name) in enumerate(jobs, start=_NIGHTS_AT_ONCE):
+                if number < len(jobs):
+                    running.append(pool.submit(self._stage, *jobs[number]))
+                yield self._save(running.popleft(), parts[0], name)
+
+    def _stage(self, parts: Sequence[Path], name: str) -> tuple[str, ScoredNight | None]:
+        """Return the digest of a night's inputs, and the scored night unless it can be skipped."""
+        digest = self._digest(parts)
+        if self.skip_existing and self._is_finished(name, digest):
+            return digest, None
+        night = self.scorer.load(open_parts(parts, self.samples), stem(parts[0]))
+        on_cpu = next(self.scorer.networks[0].parameters()).device.type == "cpu"
+        with nullcontext() if on_cpu else _GPU:
+            return digest, self.scorer.stage(night)
+
+    def _save(
+        self, staging: Future[tuple[str, ScoredNight | None]], path: Path, name: str
+    ) -> Outcome:
+        try:
+            digest, night = staging.result()
+            if night is not None:
+                night.save(self.folder, name, inputs=digest)
+        except HypnotorchError as error:
+            return Outcome(path, name, fault=str(error))
+        return Outcome(path, name, self._result(name), skipped=night is None)
+
+    def _is_finished(self, name: str, digest: str) -> bool:
+        endings = [".csv", "-Hypnogram.edf"] + ([".html"] if self.scorer.options.report else [])
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            whole = all((self.folder / f"{name}{ending}").stat().st_size for ending in endings)
+            return whole and self._result(name)["inputs"] == digest
+        return False
+
+    def _result(self, name: str) -> dict[str, Any]:
+        return dict(json.loads((self.folder / f"{name}.json").read_bytes()))
+
+    def _digest(self, parts: Sequence[Path]) -> str:
+        """Return what changes with a night's files, the options, the models or the release."""
+        files = [file for part in parts for file in files_of(part)]
+        if expert := self.scorer.options.hypnogram:
+            files.append(Path(expert))
+        described = [self._settings, [identity(file) for file in files if file.exists()]]
+        return hashlib.sha256(repr(described).encode()).hexdigest()[:32]
+
+    @cached_property
+    def _settings(self) -> list[Any]:
+        weights = hashlib.sha256()
+        for network in self.scorer.networks:
+            for tensor in network.state_dict().values():
+                weights.update(tensor.cpu().double().numpy().tobytes())
+        configs = [(network.get_config(), network.pipeline) for network in self.scorer.networks]
+        return [__version__, self.scorer.options, self.samples, configs, weights.hexdigest()]
+
+
+@contextmanager
+def _workers(count: int) -> Iterator[ThreadPoolExecutor]:
+    """Share torch's threads out, since more threads than cores would wait on each other."""
+    threads = torch.get_num_threads()
+    pool = ThreadPoolExecutor(count, "score", torch.set_num_threads, (max(threads // count, 1),))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)
+
+
+def output_names(paths: Sequence[Path]) -> list[str]:
+    """Name each night by its stem, with the folder's name before it where stems clash."""
+    uses = Counter(stem(path).casefold() for path in paths)
+    if len(paths) > 1:
+        uses["summary"] += 1
+    names = []
+    taken = {name for name, count in uses.items() if count == 1}
+    for path in paths:
+        name = base = stem(path)
+        if uses[name.casefold()] > 1:
+            name = base = f"{path.absolute().parent.name}-{base}"
+            number = 1
+            while name.casefold() in taken:
+                number += 1
+                name = f"{base}-{number}"
+            taken.add(name.casefold())
+        names.append(name)
+    return names

@@ -1,0 +1,23 @@
+"""The device that `--device` names."""
+
+import torch
+
+from hypnotorch.errors import HypnotorchError
+
+
+def find_device(name: str) -> torch.device:
+    """Return cpu, cuda, cuda:N or mps once it has been tried. For auto, return the best."""
+    if name == "auto":
+        on_mac = torch.backends.mps.is_available()
+        name = "cuda" if torch.cuda.is_available() else "mps" if on_mac else "cpu"
+    if name.partition(":")[0] not in ("cpu", "cuda", "mps"):
+        raise HypnotorchError(f"--device is '{name}', but must be cpu, cuda, cuda:N, mps or auto.")
+    try:
+        torch.ones(1, device=name).add(1).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).strip().splitlines()[0][:200].rstrip(".")
+        raise HypnotorchError(
+            f"--device {name} is not available to PyTorch {torch.__version__} ({cause}). "
+            "Use --device cpu, or check the driver and that this build of PyTorch supports it."
+        ) from error
+    return torch.device(name)
