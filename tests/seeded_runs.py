@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from helpers import NARROW, probabilities, read_csv
+from helpers import NARROW, read_csv
 
 _PRETEXT = ["ssl.samples_per_recording=40", "ssl.batch_size=32"]
 _ENCODER = "ssl.encoder=relative_positioning/model"
@@ -24,6 +24,10 @@ RUNS = {
     "temporal_shuffling": ["ssl=temporal_shuffling", *_PRETEXT],
     "linear_probe": ["ssl=linear_probe", _ENCODER],
     "fine_tune": ["ssl=fine_tune", _ENCODER],
+    "robustsleepnet": ["model=robustsleepnet", *NARROW["robustsleepnet"]],
+    "cpc": ["ssl=cpc", "ssl.samples_per_recording=8"],
+    "init": ["init=robustsleepnet/model", *NARROW["robustsleepnet"]],
+    "init_coarser": ["init=chambon/model", "data.stages=3"],
 }
 
 
@@ -32,5 +36,8 @@ def numbers(run):
     history = read_csv(path) if path.exists() else []
     return {
         "losses": [float(row[key]) for row in history for key in ("train_loss", "val_loss")],
-        "probabilities": probabilities(read_csv(Path(run, "predictions.csv")))[::16].tolist(),
+        "probabilities": [
+            [float(value) for key, value in row.items() if key.startswith("p_")]
+            for row in read_csv(Path(run, "predictions.csv"))[::16]
+        ],
     }

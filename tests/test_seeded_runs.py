@@ -1,16 +1,22 @@
-"""A refactor must give the same seeded losses and predictions. The record is never regenerated."""
+"""A refactor must give the same seeded losses and predictions. The records are never regenerated."""
 
 import numpy as np
 import pytest
 from helpers import FIXTURES, read_json
 from seeded_runs import RUNS, numbers
 
-RECORDED = read_json(FIXTURES / "seeded_runs.json")
-_SSL = ["relative_positioning", "linear_probe", "fine_tune"]  # The others load the first.
+RECORDED = read_json(FIXTURES / "seeded_runs.json") | read_json(FIXTURES / "seeded_runs_2.json")
+# In each chain, the later runs load the first.
+_CHAINS = [
+    ["relative_positioning", "linear_probe", "fine_tune"],
+    ["robustsleepnet", "init"],
+    ["chambon", "init_coarser"],
+]
+_ALONE = [[name] for name in RUNS if not any(name in chain for chain in _CHAINS)]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("names", [_SSL, *([name] for name in RUNS if name not in _SSL)], ids=str)
+@pytest.mark.parametrize("names", _CHAINS + _ALONE, ids=str)
 def test_losses_and_predictions_are_as_recorded(cli, small, names):
     for name in names:
         cli("train", *small, *RUNS[name], "trainer.max_epochs=2", f"hydra.run.dir={name}")
