@@ -16,7 +16,7 @@ import numpy as np
 from scipy.signal import resample_poly
 
 from hypnotorch.data.sources.simulator import simulate_night
-from hypnotorch.hypnogram import runs
+from hypnotorch.hypnogram import find_stretches
 
 HYPNOTORCH = str(Path(sys.executable).with_name("hypnotorch"))
 CHANNELS = ["EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal"]
@@ -77,7 +77,7 @@ def write_night(folder: Path, hours_awake: int, n_nights: int = 1) -> tuple[Path
         edfio.EdfAnnotation(
             30 * first, 30 * (stop - first), f"Sleep stage {'W123R'[stages[first]]}"
         )
-        for first, stop in runs(stages)
+        for first, stop in find_stretches(stages)
     ]
     folder.mkdir(parents=True, exist_ok=True)
     paths = folder / "SC4001E0-PSG.edf", folder / "SC4001EC-Hypnogram.edf"

@@ -8,21 +8,21 @@ from pathlib import Path
 
 import hypnotorch
 from hypnotorch.evaluation.metrics import score_nights
-from hypnotorch.evaluation.runs import read_run
-from hypnotorch.evaluation.testing import predict
-from hypnotorch.tasks import norms
+from hypnotorch.evaluation.splits import predict_split
+from hypnotorch.runs.folder import RunFolder
+from hypnotorch.tasks import batch_norms
 from hypnotorch.terminal import print_table
 
 
 def gap(folder: Path) -> list[str]:
-    own = [o for o in read_run(folder).record["overrides"] if o.startswith("data")]
+    own = [o for o in RunFolder(folder).record["overrides"] if o.startswith("data")]
     task, _ = hypnotorch.build(f"init={folder}", *own)
 
     def kappa() -> str:
-        return f"{score_nights(predict(task.network, task.data, 'train'))['kappa']:.3f}"
+        return f"{score_nights(predict_split(task.network, task.data, 'train'))['kappa']:.3f}"
 
     exported = kappa()
-    norms.reestimate(task, norms.fixed_sample(task.windows, task.sampler))
+    batch_norms.reestimate(task, batch_norms.fixed_sample(task.windows, task.sampler))
     return [str(folder), exported, kappa()]
 
 

@@ -24,9 +24,9 @@ from common import (
 )
 
 from hypnotorch.cli.main import main
-from hypnotorch.data.nights import Needs
+from hypnotorch.data.nights import InputSpec
 from hypnotorch.data.options import DataOptions
-from hypnotorch.data.preparation import prepare
+from hypnotorch.data.preparation import prepare_nights
 from hypnotorch.data.sources.folder import Folder
 from hypnotorch.io.recordings.montage import Montage
 from hypnotorch.preprocessing import Preprocessing
@@ -103,13 +103,15 @@ def measure() -> Iterator[Row]:
     show_messages(100)
     for count, folder in cohorts.items():
         shutil.rmtree("data", ignore_errors=True)
-        needs = Needs(
+        input_spec = InputSpec(
             Montage([["EEG Fpz-Cz"], ["EEG Pz-Oz"]], ["eeg"] * 2),
             Preprocessing(h_freq=30, normalize="epoch"),
         )
         for what in ("preparing", "opening the store of"):
             began = time.perf_counter()
-            prepare(Folder(root=folder), DataOptions(name="", wake_margin_minutes=30), needs)
+            prepare_nights(
+                Folder(root=folder), DataOptions(name="", wake_margin_minutes=30), input_spec
+            )
             yield [f"{what} {count} nights", "linear", f"{time.perf_counter() - began:.1f} s"]
         options = ["data=folder", f"data.root={folder}", "data.wake_margin_minutes=30"]
         peak = peak_gigabytes(

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy as np
 import torch
 from common import (
     CHANNELS,
@@ -32,12 +33,12 @@ from torch.utils.data import DataLoader
 
 import hypnotorch
 from hypnotorch.cli.process import keep_freed_memory
-from hypnotorch.data.nights import Needs, open_night, prepare_night
+from hypnotorch.data.datasets import EpochDataset
+from hypnotorch.data.nights import InputSpec, open_night, prepare_night
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.samplers import EpochSampler
 from hypnotorch.data.sources.source import Night
 from hypnotorch.data.store import StoredNight
-from hypnotorch.data.windows import Windows
 from hypnotorch.io.recordings.montage import Montage
 from hypnotorch.models import from_braindecode
 from hypnotorch.preprocessing import Preprocessing
@@ -58,8 +59,8 @@ def our_windows(psg: Path, hypnogram: Path) -> StoredNight:
     cache = Path(tempfile.mkdtemp(dir="."))
     opened = open_night(Night("night", "SC00", psg, (hypnogram,)), options, cache)
     montage = Montage([[name] for name in CHANNELS[:2]], ["eeg"] * 2)
-    needs = Needs(montage, Preprocessing(h_freq=30, normalize="epoch"))
-    return prepare_night(opened, needs, cache).windows
+    input_spec = InputSpec(montage, Preprocessing(h_freq=30, normalize="epoch"))
+    return prepare_night(opened, input_spec, cache).windows
 
 
 def their_windows(psg: Path, hypnogram: Path) -> Any:
@@ -123,8 +124,10 @@ def data_cases() -> Iterator[Case]:
 
     night, theirs = our_windows(*files), their_windows(*files)
     assert len(night) == len(theirs)
-    ours = Windows([night])
-    sampler = EpochSampler(labels=night.stages, bounds=ours.bounds, batch_size=64, seed=0)
+    ours = EpochDataset([night])
+    sampler = EpochSampler(
+        labels=np.zeros(len(night), np.int8), bounds=ours.bounds, batch_size=64, seed=0
+    )
     loaders = DataLoader(ours, None, sampler=sampler), DataLoader(theirs, 64, shuffle=True)
     yield (
         "shuffled batches",

@@ -11,14 +11,14 @@ import numpy as np
 import yasa
 from sklearn.metrics import cohen_kappa_score
 
-from hypnotorch.io.hypnograms import place, read_hypnogram
+from hypnotorch.io.hypnograms import place_on_recording, read_hypnogram
 from hypnotorch.io.recordings import open_recording
 
 CODES = {"WAKE": 0, "N1": 1, "N2": 2, "N3": 3, "REM": 4}
 
 for recording, hypnogram in zip(sys.argv[1::2], sys.argv[2::2], strict=True):
     source = open_recording(Path(recording))
-    expert = place(read_hypnogram(Path(hypnogram)), source, hypnogram)
+    expert = place_on_recording(read_hypnogram(Path(hypnogram)), source, hypnogram)
     raw = mne.io.read_raw_edf(recording, preload=True, verbose="error").crop(expert.origin)
     if not source.channels[0].unit:  # YASA needs true µV. This gives the UCD nights about 30.
         raw.apply_function(lambda signal: signal * 100e-6)

@@ -9,10 +9,9 @@ from helpers import ROOT
 from nbclient import NotebookClient
 from omegaconf import OmegaConf
 
-from hypnotorch.experiments import commands
-from hypnotorch.experiments.composing import compose
-from hypnotorch.experiments.phases import plan_phases
-from hypnotorch.experiments.start import plan
+from hypnotorch.experiments import train
+from hypnotorch.experiments.build import initial_model
+from hypnotorch.experiments.compose import compose
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -41,6 +40,7 @@ def placeholders(trained, nights, published_weights):
         shutil.copytree(trained, name)
     for name in ("PSGS", "data/simulated"):
         shutil.copytree(nights, name, ignore=shutil.ignore_patterns("SC40[1-4]*"))
+    Path("data/cache").mkdir()
     shutil.copy(nights / "SC4001E0-PSG.edf", "NIGHT.edf")
     shutil.copy(nights / "SC4001EC-Hypnogram.edf", "EXPERT.edf")
     Path("EVENTS.tsv").write_text("onset\tduration\tstage\n0\t60\tWake\n60\t90\tLight\n")
@@ -54,10 +54,10 @@ def test_every_documented_command_works(cli, placeholders, monkeypatch, argument
     checked = []
 
     def check(job):
-        checked.append(plan_phases(plan(job)[1]))
+        checked.append(initial_model(job))
 
-    monkeypatch.setattr(commands, "train", check)
-    monkeypatch.setattr(commands, "prepare", check)
+    monkeypatch.setattr(train, "train", check)
+    monkeypatch.setattr(train, "prepare", check)
     if any("submitit" in argument for argument in arguments):  # which would need a cluster
         assert "timeout_min: 600" in cli("train", *arguments[2:-1], "--cfg", "hydra").out
         return

@@ -13,8 +13,8 @@ from hypnotorch import models
 from hypnotorch.data.source import Source
 from hypnotorch.data.store import open_stored
 from hypnotorch.evaluation.inference import predict_night
-from hypnotorch.evaluation.migration import upgraded
 from hypnotorch.experiments.settings import read_settings
+from hypnotorch.runs.migration import upgrade_config
 
 V1, V2 = FIXTURES / "v1", FIXTURES / "v2"
 EXPECTED = read_json(V1 / "expected.json")
@@ -85,9 +85,9 @@ def test_a_run_of_version_1_resumes_with_the_subjects_and_the_recipe_that_it_had
     config["data"] |= {"_target_": "hypnotorch.data.folder.Folder", "root": "psg"}
     for name in ("P01_night1", "P01_night2"):
         write_edf(f"psg/{name}.edf", {"EEG": noise(60)})
-    settings = read_settings(upgraded(config))
+    settings = read_settings(upgrade_config(config))
     assert len({night.subject for night in settings.source.find()}) == 2
-    assert not (settings.model.train.reestimate_norms or settings.model.preprocessing.scale_emg)
+    assert not (settings.model.train["reestimate_norms"] or settings.model.preprocessing.scale_emg)
 
 
 @pytest.mark.parametrize("name", ["folder.Folder", "simulated.Simulated", "sleep_edf.SleepEdf"])

@@ -1,4 +1,4 @@
-"""A refactor must give the same seeded losses and predictions. The records are never regenerated."""
+"""A refactor must give the same seeded losses and predictions. Never regenerate the records."""
 
 import numpy as np
 import pytest

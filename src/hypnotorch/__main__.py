@@ -1,3 +1,5 @@
+"""`python -m hypnotorch`."""
+
 import sys
 
 from hypnotorch.cli.main import main

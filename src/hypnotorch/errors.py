@@ -2,20 +2,24 @@
 
 import errno
 import re
+import sysconfig
+import traceback
 from collections.abc import Iterable
 from importlib.util import find_spec
+from pathlib import Path
 
 
 class HypnotorchError(ValueError):
     """Bad input. The message names the file, the cause and the way out."""
 
 
-def is_users(error: BaseException) -> bool:
+def is_user_error(error: BaseException) -> bool:
     """Whether this is a fault that the user can mend, and not a bug."""
     return isinstance(error, HypnotorchError | OSError) or _is_memory(error)
 
 
-def explain(error: Exception) -> str:
+def error_message(error: Exception) -> str:
+    """Return the one message that the user sees for an error."""
     if _is_memory(error):
         return "There is not enough memory. Lower data.batch_size, or close other programs."
     if not isinstance(error, OSError):
@@ -25,12 +29,37 @@ def explain(error: Exception) -> str:
     return f"{error.filename or 'A file cannot be used'}: {error.strerror or error}. {advice}"
 
 
+def user_traceback(error: BaseException) -> str:
+    """Return the traceback of the error or of its cause, if that arose in the user's own code."""
+    folders = [Path(__file__).parent, Path(sysconfig.get_path("stdlib"))]
+    found = ""
+    cause: BaseException | None = error
+    while cause is not None:
+        files = [frame.filename for frame in traceback.extract_tb(cause.__traceback__)]
+        own = [
+            file
+            for file in map(Path, files)
+            if file.is_file()
+            and {"site-packages", "dist-packages"}.isdisjoint(file.parts)
+            and not any(map(file.is_relative_to, folders))
+        ]
+        if own and not isinstance(cause, HypnotorchError) and not _is_memory(cause):
+            found = "".join(traceback.format_exception(cause, chain=False))
+        cause = cause.__cause__
+    return found
+
+
 def _is_memory(error: BaseException) -> bool:
     # torch's are told by their words, since importing it is slow.
     said = re.search(r"out of memory|can't allocate memory", str(error))
     return isinstance(error, MemoryError) or (
         isinstance(error, RuntimeError) and bool(said or "OutOfMemory" in type(error).__name__)
     )
+
+
+def first_line(error: BaseException) -> str:
+    """Return the first line of another library's error, to quote in a message of ours."""
+    return str(error).strip().partition("\n")[0][:200].rstrip(".") or type(error).__name__
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -33,22 +33,25 @@ def atomic(path: Path, *, durable: bool = False) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def identity(path: Path) -> list[Any]:
+def file_identity(path: Path) -> list[Any]:
     """Return what changes whenever a file does. The ctime catches copies that keep the mtime."""
     status = path.stat()
     return [str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="replace")
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Write indented JSON, whole or not at all."""
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n")
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a CSV file, whole or not at all."""
     with (
         atomic(path) as scratch,
         scratch.open("w", newline="", encoding="utf-8", errors="replace") as file,
@@ -82,6 +85,7 @@ def read_versioned_json(path: Path, supported: int) -> dict[str, Any]:
 
 
 def check_version(content: Any, supported: int, path: Path) -> None:
+    """Refuse content that has no format version, or a newer one than `supported`."""
     version = content.get("format_version") if isinstance(content, dict) else None
     if not isinstance(version, int):
         raise HypnotorchError(f"{path} was not written by hypnotorch: it has no format_version.")

@@ -19,7 +19,7 @@ Stages = NDArray[np.int8]
 
 @dataclass(frozen=True)
 class StageSet:
-    """Two to five stages. Codes index `names`, so wake is always 0."""
+    """A set of two to five stages. Codes index `names`, so wake is always 0."""
 
     names: tuple[str, ...]
     of_five: tuple[int, ...]  # the code that each of W, N1, N2, N3 and R falls in
@@ -29,9 +29,11 @@ class StageSet:
 
     @property
     def rem(self) -> int | None:
+        """The code of REM sleep, if the set has it."""
         return self.names.index("R") if "R" in self.names else None
 
     def name(self, code: int) -> str:
+        """Return the name of a code, and ? for unscored."""
         return "?" if code == UNSCORED else self.names[code]
 
     def codes_for(self, finer: "StageSet") -> list[int]:
@@ -39,6 +41,7 @@ class StageSet:
         return [self.of_five[finer.of_five.index(code)] for code in range(len(finer))]
 
     def merge(self, stages: Stages, finer: "StageSet") -> Stages:
+        """Return the stages of a finer set as codes of this one."""
         return np.array([*self.codes_for(finer), UNSCORED], np.int8)[stages]
 
 
@@ -78,15 +81,17 @@ class Hypnogram:
 
 
 def stage_name(stage: int) -> str:
+    """Return the name of one of the five stages."""
     return FIVE.name(stage)
 
 
 def count_stages(stages: Stages, stage_set: StageSet = FIVE) -> dict[str, int]:
+    """Return the number of epochs of each stage, and of unscored ones under ?."""
     codes = (*range(len(stage_set)), UNSCORED)
     return {stage_set.name(code): int((stages == code).sum()) for code in codes}
 
 
-def runs(values: NDArray[Any]) -> list[tuple[int, int]]:
+def find_stretches(values: NDArray[Any]) -> list[tuple[int, int]]:
     """Return the start and stop of each stretch of equal values."""
     edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]
     return list(pairwise(edges)) if len(values) else []
@@ -107,7 +112,7 @@ def sleep_period(stages: Stages, margin: int) -> slice:
     return slice(int(first), int(last) + 1)
 
 
-def between(
+def epochs_between(
     begin: float | None, end: float | None, origin: float, count: int, step: float = EPOCH_SECONDS
 ) -> slice:
     """Return those of `count` epochs from `origin` on whose middles lie between two times."""

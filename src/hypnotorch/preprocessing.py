@@ -70,13 +70,16 @@ class Preprocessing:
 
     @property
     def n_times(self) -> int:
+        """The number of samples in an epoch."""
         return round(self.sfreq * EPOCH_SECONDS)
 
     @property
     def keeps_microvolts(self) -> bool:
+        """Whether the network sees the recording's own gain."""
         return self.normalize in (None, "median")
 
     def describe(self) -> str:
+        """Return the steps as a phrase."""
         steps = [f"{self.sfreq:g} Hz"]
         if self.l_freq:
             steps.append(f"high-pass {self.l_freq:g} Hz")
@@ -90,7 +93,7 @@ class Preprocessing:
 
 
 @dataclass
-class Prepared:
+class PreprocessedNight:
     """A night's windows, and why some of them are blank. The masks are (epochs, channels)."""
 
     windows: Signal  # (epochs, channels, samples); zero wherever one of the masks is set
@@ -116,7 +119,7 @@ def preprocess(
     steps: Preprocessing,
     origin: float,
     n_epochs: int,
-) -> Prepared:
+) -> PreprocessedNight:
     """Return `n_epochs` windows, of which the first begins `origin` seconds into the recording."""
     reader = _GridReader(recording, steps, origin, n_epochs)
     windows = np.zeros((n_epochs, len(derivations), steps.n_times), np.float32)
@@ -130,7 +133,7 @@ def preprocess(
     if steps.flat_microvolts:
         flat |= _too_faint(spans * ~left_out, kinds, steps.flat_microvolts)
     left_out &= ~missing
-    prepared = Prepared(windows, missing, flat & ~missing & ~left_out, left_out)
+    prepared = PreprocessedNight(windows, missing, flat & ~missing & ~left_out, left_out)
     unusable = prepared.blank
     if steps.ica and ica_applies(kinds):
         prepared.removed = _remove_eye_components(windows, ~unusable, reader, derivations, steps)
@@ -148,6 +151,7 @@ def _too_faint(spans: NDArray[np.float64], kinds: Sequence[str], microvolts: flo
 
 
 def ica_applies(kinds: Sequence[str]) -> bool:
+    """Whether there are enough channels for ICA: two EEG and an EOG."""
     return "eog" in kinds and kinds.count("eeg") >= 2
 
 
@@ -263,6 +267,7 @@ class _GridReader:
 
 
 def resample(signal: Signal, ratio: Fraction) -> Signal:
+    """Return the signal at `ratio` times its rate."""
     if ratio == 1:
         return signal
     from scipy.signal import resample_poly

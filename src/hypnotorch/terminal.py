@@ -7,14 +7,16 @@ from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
+from typing_extensions import override
 
 # Markup is off because file names and overrides are full of square brackets.
 console = Console(stderr=True, markup=False, highlight=False, emoji=False)
 
 
 class MessageHandler(logging.Handler):
-    """Prints messages above any live progress bar, unwrapped so that paths stay whole."""
+    """A log handler that prints above any progress bar, and never wraps a path."""
 
+    @override
     def emit(self, record: logging.LogRecord) -> None:
         prefix, style = {
             logging.WARNING: ("Warning: ", "yellow"),
@@ -25,6 +27,7 @@ class MessageHandler(logging.Handler):
 
 
 def show_messages(level: int = logging.INFO) -> None:
+    """Send hypnotorch's messages to the terminal."""
     logger = logging.getLogger("hypnotorch")
     logger.handlers = [MessageHandler()]
     logger.setLevel(level)

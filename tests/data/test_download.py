@@ -184,7 +184,7 @@ def test_eight_files_are_fetched_at_once():
             together.wait()
             self.answer(200, b"abc")
 
-    files = [download.File(str(i), hashlib.sha1(b"abc").hexdigest(), 0) for i in range(16)]
+    files = [download.RemoteFile(str(i), hashlib.sha1(b"abc").hexdigest(), 0) for i in range(16)]
     with serving(Handler) as url:
         download.download([url], files, Path("out"))
     assert [(file.fetched, file.size) for file in files] == [(3, 3)] * 16
@@ -203,7 +203,7 @@ def test_ctrl_c_does_not_wait_for_a_stalled_server():
     try:
         with serving(Handler) as url:
             with pytest.raises(KeyboardInterrupt):
-                download.download([url], [download.File("a", "", 0)], Path("out"))
+                download.download([url], [download.RemoteFile("a", "", 0)], Path("out"))
             assert not answered.is_set()
             stopped.set()
     finally:

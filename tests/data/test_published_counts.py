@@ -7,13 +7,13 @@ from pathlib import Path
 import pytest
 from helpers import read_csv
 
-from hypnotorch.data.nights import Needs
+from hypnotorch.data.nights import InputSpec
 from hypnotorch.data.options import DataOptions
-from hypnotorch.data.preparation import prepare
+from hypnotorch.data.preparation import prepare_nights
 from hypnotorch.data.sources import sleep_edf
 from hypnotorch.data.sources.folder import Folder
 from hypnotorch.hypnogram import STAGES, Start, count_stages, sleep_period
-from hypnotorch.io.hypnograms import place, read_hypnogram
+from hypnotorch.io.hypnograms import place_on_recording, read_hypnogram
 from hypnotorch.io.recordings.montage import Montage
 from hypnotorch.io.recordings.recording import Recording, Segment
 from hypnotorch.preprocessing import Preprocessing
@@ -45,7 +45,7 @@ def test_sleep_edf_gives_the_published_epoch_counts(real, folder, column, prefix
         path = real / "sleep-edf" / folder / row[column]
         if not path.exists():
             continue
-        stages = place(read_hypnogram(path), Header(row), path.name).stages
+        stages = place_on_recording(read_hypnogram(path), Header(row), path.name).stages
         kept = sleep_period(stages, 60)
         assert (kept.start, kept.stop - 1) == (
             int(row["kept_first_epoch"]),
@@ -59,8 +59,8 @@ def test_sleep_edf_gives_the_published_epoch_counts(real, folder, column, prefix
 
 
 def prepared(root):
-    needs = Needs(Montage([["EEG Fpz-Cz"]], ["eeg"]), Preprocessing(h_freq=30))
-    data = prepare(Folder(root=root), DataOptions(name="folder"), needs, split=False)
+    input_spec = InputSpec(Montage([["EEG Fpz-Cz"]], ["eeg"]), Preprocessing(h_freq=30))
+    data = prepare_nights(Folder(root=root), DataOptions(name="folder"), input_spec, split=False)
     return {night.name: night.windows for night in data.nights}
 
 

@@ -12,7 +12,7 @@ from hypnotorch.data import samplers
 from hypnotorch.data.augmentations import USLEEP
 from hypnotorch.data.samplers import PADDING
 from hypnotorch.data.splits import SplitOptions
-from hypnotorch.tasks.distances import Timeline, draw_by_distance
+from hypnotorch.tasks.distances import NightTimeline, draw_by_distance
 from hypnotorch.tasks.recipes import DistanceRecipe
 
 SUBJECTS = [f"S{number:02}" for number in range(20)]
@@ -168,7 +168,7 @@ def test_pairs_and_triples_obey_the_distances_on_nights_with_gaps(
         same_recording_negatives=same,
     )
     usable = [first + np.flatnonzero(mask) for mask, first in zip(masks, bounds, strict=False)]
-    usable = [night for night in usable if Timeline(night, recipe, size).suffices(same)]
+    usable = [night for night in usable if NightTimeline(night, recipe, size).suffices(same)]
     assume(len(usable) > (not same))
     epochs, labels = draw_by_distance(usable, recipe, size, np.random.default_rng(seed))
     assert labels.mean() == 0.5 and np.concatenate(masks)[epochs].all()

@@ -1,4 +1,5 @@
 import os
+import shutil
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -7,12 +8,12 @@ import h5py
 import numpy as np
 import pytest
 import torch
-from helpers import noise, write_edf
+from helpers import FIXTURES, noise, write_edf
 from torch.utils.data import DataLoader
 
 from hypnotorch.data import store
-from hypnotorch.data.samplers import PADDING, Request
-from hypnotorch.data.windows import Windows
+from hypnotorch.data.datasets import EpochDataset
+from hypnotorch.data.samplers import PADDING, BatchIndices
 from hypnotorch.hypnogram import Hypnogram
 from hypnotorch.io.recordings import open_recording
 from hypnotorch.io.recordings.channels import select
@@ -39,12 +40,35 @@ def test_a_stored_night_is_reused_and_is_plain_hdf5():
     assert stored().path.stat().st_mtime_ns == written
     with h5py.File(first.path) as file:
         np.testing.assert_array_equal(file["windows"][1:3], first[1:3])
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 2
 
 
-def test_another_setting_channel_or_hypnogram_is_stored_apart():
-    variants = [stored(), stored(h_freq=30), stored(channel="C4"), stored(stages=(0, 1, 2, 4))]
+def test_another_setting_channel_or_span_is_stored_apart():
+    variants = [stored(), stored(h_freq=30), stored(channel="C4"), stored(stages=(0, 1, 2))]
     assert len({night.path for night in variants}) == 4
+
+
+def test_other_stages_or_another_mode_of_the_file_cost_no_preprocessing(cli, source, monkeypatch):
+    hypnogram, command = Path("a.txt"), ["data=folder", "data.root=.", "model=chambon"]
+    hypnogram.write_text("W\nN1\nN2\nN3\n")
+    cli("prepare", *command)
+    monkeypatch.setattr(store, "preprocess", None)
+    hypnogram.write_text("W\nN2\nN2\nR\n")
+    source.chmod(0o400)
+    assert "(W 1, NREM 2, R 1)" in cli("prepare", *command, "data.stages=3").err
+
+
+def test_pruning_removes_only_entries_whose_source_has_gone_or_changed(cli, source):
+    others = [write_edf(f"{name}.edf", {"C3": noise(120)}) for name in "bc"]
+    kept = [stored().path, stored(h_freq=30).path, Path("cache", f"old-{'0' * 20}.h5")]
+    shutil.copy(FIXTURES / "v1/store.h5", kept[2])
+    stale = [stored(path).path for path in others]
+    source.chmod(0o400), source.touch(), others[0].unlink()
+    write_edf(others[1], {"C3": noise(120, seed=3)})
+    assert "would remove 2 files" in cli("cache", "cache").out and all(map(Path.exists, stale))
+    assert "Removed 2 files" in cli("cache", "cache", "--prune").out
+    assert set(Path("cache").glob("*.h5")) == set(kept)
+    assert "data.cache_dir" in cli("cache", fails=True).err
 
 
 def test_a_changed_source_is_not_served_stale_even_with_its_old_size_and_date(source):
@@ -71,7 +95,7 @@ def test_a_failed_write_leaves_nothing(monkeypatch):
     monkeypatch.setattr(h5py.Group, "__setitem__", full_disk)
     with pytest.raises(OSError, match=r"\.h5"):
         stored()
-    assert [path.name for path in Path("cache").iterdir()] == [".locks"]
+    assert {path.name for path in Path("cache").iterdir()} == {".checked", ".locks"}
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
@@ -85,8 +109,8 @@ def test_runs_that_prepare_a_night_at_once_get_one_whole_file():
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_workers_read_what_the_main_process_does(method):
     first, second = stored(), stored(channel="C4")
-    dataset = Windows([first, second])
-    request = Request(np.array([[5, 0], [PADDING, 3]]), np.zeros((2, 2), int))
+    dataset = EpochDataset([first, second])
+    request = BatchIndices(np.array([[5, 0], [PADDING, 3]]), np.zeros((2, 2), int))
     expected = np.array([[second[1:2][0], first[:1][0]], [np.zeros((1, 3000)), first[3:][0]]])
     np.testing.assert_array_equal(dataset[request][0], expected)
     loader = DataLoader(
@@ -106,12 +130,12 @@ def test_a_file_is_checked_once_and_again_only_when_it_has_changed(monkeypatch):
 
 
 def test_batches_reuse_a_bounded_set_of_open_files(monkeypatch):
-    nights = [stored(stages=(0, 1, 2, stage)) for stage in range(3)]
+    nights = [stored(h_freq=20 + hertz) for hertz in range(3)]
     opened, open_file = [], store.StoredNight.open
     monkeypatch.setattr(
         store.StoredNight, "open", lambda n: opened.append(open_file(n)) or opened[-1]
     )
-    dataset = Windows(nights)
+    dataset = EpochDataset(nights)
     dataset._files.most = 2
     for _ in range(5):
         dataset.read(np.array([0, 5, 1, 6]))

@@ -14,18 +14,18 @@ import torch
 from helpers import COMMAND, ROOT, assert_same_runs, read_json, spawn
 from omegaconf import OmegaConf
 
-from hypnotorch.experiments import composing
+from hypnotorch.experiments import compose
 from hypnotorch.tasks.staging import Staging
 from hypnotorch.training import ranks
 from hypnotorch.training.devices import Devices
-from hypnotorch.training.supervisor import Supervisor
+from hypnotorch.training.pass_end import PassEndCallback
 
 QUICK = ["model=chambon", "trainer.max_epochs=2"]
 IMPATIENT = """
 import sys
 from hypnotorch.cli.main import main
-from hypnotorch.experiments import job
-job._LOCK_SECONDS = 0
+from hypnotorch.runs import folder
+folder._LOCK_SECONDS = 0
 sys.exit(main(sys.argv[1:]))
 """
 SRUN = {
@@ -47,12 +47,12 @@ TORCHRUN = {
 def stop_in_second_pass(patched, after=0):
     phases = []
 
-    def stop(supervisor, *_):
-        phases.extend([supervisor] if supervisor not in phases else [])
-        if len(phases) > after and supervisor.state.passes == 1:
+    def stop(callback, *_):
+        phases.extend([callback] if callback not in phases else [])
+        if len(phases) > after and callback.state.passes == 1:
             raise KeyboardInterrupt
 
-    patched.setattr(Supervisor, "on_train_batch_end", stop)
+    patched.setattr(PassEndCallback, "on_train_batch_start", stop)
 
 
 def test_a_sweep_started_again_keeps_finished_jobs_and_resumes_the_rest(cli, small, monkeypatch):
@@ -80,7 +80,7 @@ def test_a_run_that_is_still_going_is_not_resumed(cli, small, monkeypatch, again
             command = [sys.executable, "-c", IMPATIENT, "train", *again[:1], *small, *QUICK]
             second.append(subprocess.run([*command, *again[1:]], capture_output=True, text=True))
 
-    monkeypatch.setattr(Supervisor, "on_train_batch_end", start_again)
+    monkeypatch.setattr(PassEndCallback, "on_train_batch_start", start_again)
     cli("train", "-m", *small, *QUICK, "hydra.sweep.dir=s")
     assert second[0].returncode and "s/0 holds a run that is still going" in second[0].stderr
     assert "Traceback" not in second[0].stderr and Path("s/0/metrics.json").exists()
@@ -230,8 +230,8 @@ def test_a_search_outlasts_a_nan_trial_and_keeps_its_study(cli, small):
     ],
 )
 def test_a_windows_path_arrives_as_typed(typed, meant):
-    arguments = composing.prepared(["data=folder", f"data.root={typed}"], [], sweeping=False)
-    assert composing.compose(arguments).data.root == meant
+    arguments = compose.prepare_overrides(["data=folder", f"data.root={typed}"], [], sweeping=False)
+    assert compose.compose(arguments).data.root == meant
 
 
 def test_make_names_an_unsupported_python_before_it_installs():

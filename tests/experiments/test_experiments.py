@@ -8,7 +8,7 @@ from omegaconf import OmegaConf
 from sklearn.metrics import cohen_kappa_score, f1_score
 
 from hypnotorch.errors import HypnotorchError, require_extra
-from hypnotorch.experiments.composing import compose, plain
+from hypnotorch.experiments.compose import compose, to_dict
 from hypnotorch.experiments.settings import read_settings
 
 QUICK = ["model=chambon", "trainer.max_epochs=1"]
@@ -184,9 +184,8 @@ def test_submitit_runs_each_job_in_its_own_folder(small):
 )
 def test_every_experiment_is_valid_and_the_command_line_wins(name):
     config = compose([f"experiment={name}", "trainer.max_epochs=300"])
-    settings = read_settings(plain(config, config.hydra.runtime.choices))
-    assert settings.model.train.max_epochs == 300
-    assert not settings.pretext or settings.pretext.keys["max_epochs"] == 300
+    settings = read_settings(to_dict(config, config.hydra.runtime.choices))
+    assert settings.phases[0].recipe["max_epochs"] == 300
     assert bool(settings.run.published or settings.run.init) == (name != "demo")
     assert bool(settings.data.channels) == (name != "demo")
 

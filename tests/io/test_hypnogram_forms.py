@@ -21,9 +21,9 @@ from hypnotorch.io.hypnograms import (
     HypnogramOptions,
     NoStagesError,
     parse_stage_map,
-    place,
+    place_on_recording,
+    read_annotated_stages,
     read_hypnogram,
-    stages_inside,
 )
 from hypnotorch.io.hypnograms.vocabulary import named_stage
 from hypnotorch.io.recordings import open_recording
@@ -71,7 +71,7 @@ def test_every_made_file_gives_the_answer_in_its_table(real, cli):
             stage_map=parse_stage_map(given.get("--stage-map", "")),
             epoch_seconds=float(given.get("--epoch-seconds", 0)) or None,
         )
-        placed = place(read_hypnogram(path, options, night), night, "", options)
+        placed = place_on_recording(read_hypnogram(path, options, night), night, "", options)
         assert placed.origin + 30 * np.flatnonzero(placed.stages >= 0)[0] == first, path
         assert (placed.stages >= 0).sum() == sum(expected.values()), path
 
@@ -108,10 +108,14 @@ def test_a_stage_renamed_to_any_words_is_asked_about(layout, epoch, words, every
 def test_an_unknown_annotation_is_asked_about_only_where_it_fills_an_epoch(duration):
     stages = [(60 + 30 * i, duration, x) for i, x in enumerate(NIGHT)]
     notes = [(0, None, "Subject is reading"), (30, duration, "Eyes closed"), (125, 3, "Cough")]
-    assert names(stages_inside(recording(420, annotations=stages + notes))) == ["?", "?", *NIGHT]
+    assert names(read_annotated_stages(recording(420, annotations=stages + notes))) == [
+        "?",
+        "?",
+        *NIGHT,
+    ]
     stages[5] = (210, duration, "Bad light")
     with pytest.raises(HypnotorchError, match="'Bad light' at 210 s"):
-        stages_inside(recording(420, annotations=stages))
+        read_annotated_stages(recording(420, annotations=stages))
 
 
 def test_a_note_among_changes_of_stage_can_be_ignored():
@@ -122,7 +126,7 @@ def test_a_note_among_changes_of_stage_can_be_ignored():
 
 def test_one_remark_in_a_recording_is_no_scoring():
     with pytest.raises(NoStagesError):
-        stages_inside(recording(annotations=[(0, None, "Video on"), (40, None, "awake")]))
+        read_annotated_stages(recording(annotations=[(0, None, "Video on"), (40, None, "awake")]))
 
 
 @pytest.mark.parametrize("word", ["No Stage", "Bewegung", "STAGE - NO STAGE", "MT", "Inconclusive"])
@@ -175,7 +179,7 @@ def test_an_open_last_stage_ends_with_the_recording_or_the_lights():
 
 def test_dates_of_1970_are_times_into_the_recording():
     text = "onset,duration,description\n1970-01-01 00:01:00,60.0,W\n1970-01-01 00:02:00,30.0,R"
-    assert names(place(read(text), recording(150), "")) == ["?", "?", "W", "W", "R"]
+    assert names(place_on_recording(read(text), recording(150), "")) == ["?", "?", "W", "W", "R"]
 
 
 @pytest.mark.parametrize("folder", [".", "sub-1/eeg"])
@@ -223,7 +227,7 @@ def test_an_eeglab_file_in_matlabs_hdf5_format_is_read():
     eeglabio.export_set("a.set", signals, 100, ["C3", "C4"], annotations=events, fmt="v7.3")
     night = open_recording(Path("a.set"))
     assert night.read(1, 0, 500) == pytest.approx(signals[1, :500] * 1e6, abs=1e-3)
-    assert names(stages_inside(night)) == NIGHT
+    assert names(read_annotated_stages(night)) == NIGHT
 
 
 def test_one_of_several_scorers_or_sheets_can_be_chosen():
@@ -268,11 +272,11 @@ def test_suggested_config_keys_are_valid_overrides():
 def test_the_advised_offset_and_epoch_length_are_the_right_ones():
     night = recording(420, start=datetime.datetime(2001, 1, 1, 23, 57))
     with pytest.raises(HypnotorchError, match="--hypnogram-offset 60 "):
-        place(read(LAYOUTS["iso"]), night, "")
-    placed = place(read(LAYOUTS["iso"]), night, "", HypnogramOptions(offset=60))
+        place_on_recording(read(LAYOUTS["iso"]), night, "")
+    placed = place_on_recording(read(LAYOUTS["iso"]), night, "", HypnogramOptions(offset=60))
     assert names(placed) == ["?", "?", *NIGHT]
     with pytest.raises(HypnotorchError, match="--epoch-seconds 5"):
-        place(read("W\n" * 84), night, "")
+        place_on_recording(read("W\n" * 84), night, "")
 
 
 def test_inspect_says_how_it_read_a_file(cli):

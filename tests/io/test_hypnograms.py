@@ -14,7 +14,12 @@ from hypothesis import strategies as st
 
 from hypnotorch import HypnotorchError
 from hypnotorch.hypnogram import Start, sleep_statistics, stage_name
-from hypnotorch.io.hypnograms import HypnogramOptions, place, read_hypnogram, write_hypnogram
+from hypnotorch.io.hypnograms import (
+    HypnogramOptions,
+    place_on_recording,
+    read_hypnogram,
+    write_hypnogram,
+)
 from hypnotorch.io.recordings import open_recording
 
 
@@ -155,13 +160,16 @@ def test_elapsed_times_are_told_from_clock_times(title, first, n_rows, epoch):
     begin = datetime.datetime(2021, 3, 4, 23, 50)
     recording = open_recording(write_edf("a.edf", {"EEG": noise(1200)}, start=begin))
     rows = (f"00:{s // 60:02}:{s % 60:02},W" for s in range(first, first + 30 * n_rows, 30))
-    placed = place(read("\n".join([f"{title},stage", *rows])), recording, "h.txt")
+    placed = place_on_recording(read("\n".join([f"{title},stage", *rows])), recording, "h.txt")
     assert names(placed) == ["?"] * epoch + ["W"] * n_rows
 
 
 def test_scored_epochs_outside_the_recording_are_reported():
     recording = open_recording(write_edf("a.edf", {"EEG": noise(360)}, start=TIMES[4]))
-    assert "4 scored epochs lie outside" in place(read(LAYOUTS["clock"]), recording, "").notes[0]
+    assert (
+        "4 scored epochs lie outside"
+        in place_on_recording(read(LAYOUTS["clock"]), recording, "").notes[0]
+    )
 
 
 def test_a_partial_map_is_not_completed_by_guessing():
@@ -185,18 +193,20 @@ def test_taking_integer_codes_is_stated():
 def test_stages_are_placed_by_the_two_start_times(layout, start, origin, expected):
     begin = datetime.datetime.fromisoformat(f"2021-03-0{5 if start < '12' else 4} {start}")
     recording = open_recording(write_edf("a.edf", {"EEG": noise(300)}, start=begin))
-    placed = place(read(LAYOUTS[layout]), recording, "h.txt")
+    placed = place_on_recording(read(LAYOUTS[layout]), recording, "h.txt")
     assert (names(placed), placed.origin) == (expected, origin)
 
 
 def test_a_list_of_another_length_or_another_night_is_refused():
     recording = open_recording(write_edf("a.edf", {"EEG": noise(3600)}))
     with pytest.raises(HypnotorchError, match=r"6\.0 min.*60\.0 min.*--hypnogram-offset"):
-        place(read(LAYOUTS["list"]), recording, "h.txt")
+        place_on_recording(read(LAYOUTS["list"]), recording, "h.txt")
     with pytest.raises(HypnotorchError, match="do not overlap"):
-        place(read(LAYOUTS["iso"].replace("2021", "2020")), recording, "h.txt")
+        place_on_recording(read(LAYOUTS["iso"].replace("2021", "2020")), recording, "h.txt")
     assert (
-        names(place(read(LAYOUTS["list"]), recording, "", HypnogramOptions(offset=60)))[2:14]
+        names(
+            place_on_recording(read(LAYOUTS["list"]), recording, "", HypnogramOptions(offset=60))
+        )[2:14]
         == NIGHT
     )
 

@@ -5,7 +5,12 @@ from helpers import noise, write_edf
 from hypnogram_forms import BEGIN, LAYOUTS, read, table
 
 from hypnotorch import HypnotorchError
-from hypnotorch.io.hypnograms import place, read_hypnogram, stages_inside, time_in_bed
+from hypnotorch.io.hypnograms import (
+    place_on_recording,
+    read_annotated_stages,
+    read_hypnogram,
+    time_in_bed,
+)
 from hypnotorch.io.recordings import open_recording
 
 
@@ -23,7 +28,7 @@ def test_a_recording_with_marks_and_no_stages_gives_its_time_in_bed():
 
 def test_marks_beside_stages_in_the_recording_are_the_recordings():
     night = recording((0, "W"), (30, "W"), (45, "LightsOff"), (60, "N1"))
-    placed = place(stages_inside(night), night, "")
+    placed = place_on_recording(read_annotated_stages(night), night, "")
     assert time_in_bed(night, placed) == (45, None, "marks in the recording", ())
 
 
@@ -39,7 +44,7 @@ def test_marks_beside_stages_in_the_recording_are_the_recordings():
 )
 def test_marks_are_found_in_every_form(layout, off, on):
     night = recording()
-    placed = place(read(LAYOUTS[layout]), night, "")
+    placed = place_on_recording(read(LAYOUTS[layout]), night, "")
     assert time_in_bed(night, placed) == (off, on, "marks in the hypnogram", ())
 
 
@@ -51,7 +56,7 @@ def test_lunas_lit_epochs_bound_the_time_in_bed():
 def test_marks_move_with_the_hypnogram_to_the_recordings_time():
     night = recording(start=BEGIN - datetime.timedelta(minutes=1), seconds=420)
     text = table("time,event\n23:58:10,Lights off", "{t:%H:%M:%S},{x}") + "00:03:40,Lights on"
-    assert time_in_bed(night, place(read(text), night, ""))[:2] == (70, 400)
+    assert time_in_bed(night, place_on_recording(read(text), night, ""))[:2] == (70, 400)
 
 
 @pytest.mark.parametrize("name", ["SN001_sleepscoring.edf", "SN001_sleepscoring.txt"])

@@ -8,7 +8,7 @@ import pytest
 from helpers import noise, write_edf
 
 from hypnotorch import HypnotorchError
-from hypnotorch.io.hypnograms import place, read_hypnogram
+from hypnotorch.io.hypnograms import place_on_recording, read_hypnogram
 from hypnotorch.io.recordings import SampleOptions, find_recordings, open_parts, open_recording
 
 VALUES = noise(40, 250).round(2)
@@ -96,7 +96,7 @@ def test_a_hypnogram_or_a_manifest_is_no_table_of_samples():
 def test_unix_times_are_not_compared_with_a_local_clock():
     recording = open_recording(table(*FORMS["muse-lsl"][:2]))
     path = write_edf("scoring.edf", {}, annotations=[(0, 30, "Sleep stage 2")])
-    placed = place(read_hypnogram(path), recording, "scoring.edf")
+    placed = place_on_recording(read_hypnogram(path), recording, "scoring.edf")
     assert placed.stages.tolist() == [2] and "UTC" in placed.notes[-1]
 
 

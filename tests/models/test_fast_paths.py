@@ -4,7 +4,8 @@ import pytest
 import torch
 from torch import nn
 
-from hypnotorch.models import DeepSleepNet, SincShallowNet, SleepStager, USleep, fast
+from hypnotorch.models import DeepSleepNet, SincShallowNet, SleepStager, USleep
+from hypnotorch.networks import fast
 
 STAGER = {"n_spatial_filters": 3, "spatial_batch_norm": True, "batch_norm": True, "dropout": 0}
 NETWORKS = {

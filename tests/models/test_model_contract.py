@@ -112,10 +112,10 @@ def test_every_epoch_of_a_night_is_predicted_once(network, n_epochs):
     night = np.random.default_rng(0).standard_normal((n_epochs, 2, 3000), np.float32)
     shares = predict_night(network, night, [[0, 1]])
     assert shares.shape == (n_epochs, 5)
-    size = network.reading.epochs
+    size = network.inference_windows.epochs
     tail = torch.from_numpy(night[(n_epochs - 1) // size * size :])
     checked = len(tail)
-    if network.reading.step:  # Only the night's last epoch lies in one sequence alone.
+    if network.inference_windows.step:  # Only the night's last epoch lies in one sequence alone.
         tail, checked = torch.from_numpy(night[-size:]), 1
     with torch.no_grad():
         expected = network(tail[None])[0].softmax(-1)

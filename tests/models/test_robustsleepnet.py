@@ -12,7 +12,7 @@ from scipy import signal
 from hypnotorch import HypnotorchError, models
 from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.models import published
-from hypnotorch.models.robustsleepnet import spectra
+from hypnotorch.networks.robustsleepnet import spectra
 
 
 @pytest.fixture

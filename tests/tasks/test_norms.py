@@ -4,7 +4,7 @@ from helpers import MODELS, NARROW, read_json
 from torch import nn
 
 import hypnotorch
-from hypnotorch.tasks import norms
+from hypnotorch.tasks import batch_norms
 
 
 def test_statistics_are_those_of_the_input_with_dropout_off():
@@ -12,7 +12,7 @@ def test_statistics_are_those_of_the_input_with_dropout_off():
     layers, x = nn.Sequential(nn.Dropout(0.5), nn.BatchNorm1d(3)), 2 * torch.randn(1050, 3) + 1
     layers(x)
     state = torch.get_rng_state()
-    norms.reestimate(layers, x.split(500))
+    batch_norms.reestimate(layers, x.split(500))
     torch.testing.assert_close(layers[1].running_mean, x.mean(0))
     torch.testing.assert_close(layers[1].running_var, x.var(0), rtol=0.01, atol=0)
     assert layers[0].training and layers[1].momentum == 0.1
@@ -20,13 +20,13 @@ def test_statistics_are_those_of_the_input_with_dropout_off():
 
 
 def test_the_sample_is_fixed_bounded_unaugmented_and_in_the_recipes_mix(small, monkeypatch):
-    monkeypatch.setattr(norms, "_EPOCHS", 150)
+    monkeypatch.setattr(batch_norms, "_EPOCHS", 150)
     noise = "model.pretrain.augmentations=[{_target_:hypnotorch.data.augmentations.Noise}]"
     task, _ = hypnotorch.build(*small, "model=deepsleepnet", *NARROW["deepsleepnet"], noise)
     (first,) = task.earlier_phases
     drawn = [first.windows.read(request.epochs.ravel()) for request in first.sampler][:2]
     first.sampler.set_epoch(3)
-    sample = list(norms.fixed_sample(first.windows, first.sampler))
+    sample = list(batch_norms.fixed_sample(first.windows, first.sampler))
     assert [(x[:, 0].numpy() == own).all() for x, own in zip(sample, drawn, strict=True)] == [
         True
     ] * 2
@@ -38,7 +38,7 @@ def test_deepsleepnet_is_exported_with_settled_statistics(small, val):
     exported = hypnotorch.train(*recipe, "trainer.max_epochs=1").model.state_dict()
     task, _ = hypnotorch.build(*recipe)
     task.network.load_state_dict(exported)
-    task.settle()
+    task.reestimate_batch_norms()
     torch.testing.assert_close(task.network.state_dict(), exported)
 
 

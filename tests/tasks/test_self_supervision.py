@@ -11,9 +11,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import hypnotorch
-from hypnotorch.data.windows import Windows
+from hypnotorch.data.datasets import EpochDataset
 from hypnotorch.models import SleepStager
-from hypnotorch.tasks.probe import Probe, embed_scored
+from hypnotorch.tasks.probe import LinearProbe, embed_scored
+from hypnotorch.tasks.recipes import ProbeRecipe
 
 BRIEF = ["ssl.samples_per_recording=40", "trainer.max_epochs=1"]
 
@@ -53,14 +54,14 @@ def test_other_tasks_and_encoders_work(cli, small, task, model):
 
 
 def test_the_pretext_trains_on_training_subjects_only(cli, small, monkeypatch):
-    read, trained_on = Windows.read, set()
+    read, trained_on = EpochDataset.read, set()
 
     def spy(windows, epochs):
         if torch.is_grad_enabled():
             trained_on.update(f"SIM{night.path.name[3:5]}" for night in windows.nights)
         return read(windows, epochs)
 
-    monkeypatch.setattr(Windows, "read", spy)
+    monkeypatch.setattr(EpochDataset, "read", spy)
     cli("train", *small, "ssl=relative_positioning", *BRIEF, "hydra.run.dir=run")
     assert trained_on == set(read_json("run/split.json")["train"])
 
@@ -136,7 +137,14 @@ def test_the_probe_agrees_with_scikit_learn(real, cohort):
         StandardScaler(), LogisticRegression(class_weight="balanced", tol=1e-8, max_iter=10_000)
     )
     reference.fit(train.double().numpy(), labels[labels >= 0])
-    ours = Probe(encoder, data, 0, c=1).fit(encoder).head(test).detach().softmax(1).numpy()
+    ours = (
+        LinearProbe(encoder, ProbeRecipe(), data, 0)
+        .fit(encoder)
+        .head(test)
+        .detach()
+        .softmax(1)
+        .numpy()
+    )
     assert (ours.argmax(1) == reference.predict(test.numpy())).mean() >= 0.99
     np.testing.assert_allclose(
         ours[:, reference.classes_], reference.predict_proba(test.numpy()), atol=5e-3

@@ -5,8 +5,9 @@ import pytest
 import torch
 from helpers import assert_same_runs, read_csv
 
-from hypnotorch.training import checkpoints, progress
-from hypnotorch.training.supervisor import Supervisor
+from hypnotorch.runs import folder
+from hypnotorch.training import checkpoints
+from hypnotorch.training.pass_end import PassEndCallback
 
 RUN = ["model=chambon", "trainer.max_epochs=4"]
 
@@ -33,12 +34,12 @@ def test_slow_checkpoints_are_put_off_but_written_at_a_stop_and_at_the_end(
     cli("train", *small, *RUN, "hydra.run.dir=whole")
     assert written == [1, 4]
 
-    def terminate(supervisor, *_):
-        if supervisor.state.passes == 3:
+    def terminate(callback, *_):
+        if callback.state.passes == 3:
             raise KeyboardInterrupt(15)
 
     with monkeypatch.context() as patched:
-        patched.setattr(Supervisor, "on_train_batch_end", terminate)
+        patched.setattr(PassEndCallback, "on_train_batch_start", terminate)
         assert cli("train", *small, *RUN, "hydra.run.dir=run", fails=True).code == 143
     assert written[2:] == [1, 3]
     cli("train", "resume=run")
@@ -48,13 +49,13 @@ def test_slow_checkpoints_are_put_off_but_written_at_a_stop_and_at_the_end(
 
 
 def test_a_history_that_is_open_in_a_spreadsheet_stops_nothing(cli, small, monkeypatch):
-    write = progress.write_records
+    write = folder.write_records
 
     def as_on_windows(path, rows):
         if path.exists():
             raise PermissionError(13, "Access is denied")
         write(path, rows)
 
-    monkeypatch.setattr(progress, "write_records", as_on_windows)
+    monkeypatch.setattr(folder, "write_records", as_on_windows)
     assert "open elsewhere" in cli("train", *small, *RUN, "hydra.run.dir=run").err
     assert len(read_csv("run/history-whole.csv")) == 4 and Path("run/metrics.json").exists()

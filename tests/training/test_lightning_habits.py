@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 from torch.nn import functional
 
 import hypnotorch
-from hypnotorch.training.supervisor import Supervisor
+from hypnotorch.training.pass_end import PassEndCallback
 
 CALLBACKS, SCHEDULERS = "lightning.pytorch.callbacks", "torch.optim.lr_scheduler"
 RUN = ["model=chambon", "hydra.run.dir=run"]
@@ -152,12 +152,12 @@ def test_a_scheduler_and_a_loss_survive_a_resume(cli, small, monkeypatch, schedu
     cli("train", *recipe, "hydra.run.dir=whole")
     assert column("lr", "whole/history.csv")[: len(rates)] == pytest.approx(rates)
 
-    def stop(supervisor, *_):
-        if supervisor.state.passes == 2:
+    def stop(callback, *_):
+        if callback.state.passes == 2:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patched:
-        patched.setattr(Supervisor, "on_train_batch_end", stop)
+        patched.setattr(PassEndCallback, "on_train_batch_start", stop)
         cli("train", *recipe, "hydra.run.dir=broken", fails=True)
     cli("train", "resume=broken")
     assert_same_runs("whole", "broken")

@@ -4,14 +4,15 @@ import argparse
 import logging
 from pathlib import Path
 
-from hypnotorch.evaluation.pooling import compare
-from hypnotorch.evaluation.runs import find_runs
+from hypnotorch.runs.folder import find_runs
+from hypnotorch.runs.pooling import compare_runs
 from hypnotorch.terminal import print_table
 
 log = logging.getLogger(__name__)
 
 
 def run(command: str, arguments: list[str]) -> int:
+    """Compare the runs, and write the tables and the page."""
     parser = argparse.ArgumentParser(
         f"hypnotorch {command}", description="Pool the folds and seeds of runs, and compare them."
     )
@@ -22,7 +23,7 @@ def run(command: str, arguments: list[str]) -> int:
         "--out", type=Path, default=Path("comparison"), metavar="DIR", help="default: comparison"
     )
     args = parser.parse_args(arguments)
-    comparison = compare(find_runs(args.runs))
+    comparison = compare_runs(find_runs(args.runs))
     from hypnotorch.reports.comparison import tables, write_comparison
 
     page = write_comparison(comparison, args.out)

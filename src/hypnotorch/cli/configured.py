@@ -9,7 +9,7 @@ import sys
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +19,20 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from hypnotorch.cli import process
-from hypnotorch.errors import HypnotorchError, counted, explain, is_users, require_extra
-from hypnotorch.experiments import composing
-from hypnotorch.experiments.job import Job, describe_job, resumed
-from hypnotorch.experiments.settings import read_settings
-from hypnotorch.terminal import show_messages
+from hypnotorch.errors import (
+    HypnotorchError,
+    counted,
+    error_message,
+    is_user_error,
+    require_extra,
+    user_traceback,
+)
+from hypnotorch.evaluation.scores import HEADLINE, format_score
+from hypnotorch.experiments.compose import CONFIGS, prepare_overrides, reword_hydra_errors
+from hypnotorch.experiments.job import Job, resolve_config
+from hypnotorch.runs.folder import RunFolder
+from hypnotorch.runs.results import summary_rows, validation_scores
+from hypnotorch.terminal import print_table, show_messages
 
 log = logging.getLogger(__name__)
 
@@ -34,23 +43,24 @@ _PLUGINS = {
 
 
 def run(command: str, arguments: list[str]) -> int:
+    """Run the command under Hydra, once or as a sweep."""
     model = None
     if command == "evaluate" and not {"-h", "--help"} & set(arguments):
         model, arguments = _split_off_model(arguments)
     sweeping = bool({"-m", "--multirun"} & set(arguments))
     _check_flags(arguments, sweeping)
-    arguments = composing.prepared(arguments, _config_dirs(arguments), sweeping)
+    arguments = prepare_overrides(arguments, _config_dirs(arguments), sweeping)
     outcomes = _Outcomes()
 
     def task(config: DictConfig) -> float | None:
-        return outcomes.of(lambda: _run_job(command, config, model))
+        return outcomes.run(lambda: _run_job(command, config, model))
 
     # Hydra reads sys.argv, and prints tracebacks of its own unless it is told to raise.
     argv, sys.argv = sys.argv, [f"hypnotorch {command}", *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with composing.in_our_words(arguments):
-            hydra.main(f"pkg://{composing.CONFIGS}", "train", version_base="1.3")(task)()
+        with reword_hydra_errors(arguments):
+            hydra.main(f"pkg://{CONFIGS}", "train", version_base="1.3")(task)()
     except _JobError as error:
         raise _unfinished(error) from error
     finally:
@@ -73,7 +83,7 @@ class _Outcomes:
     faults: list[Exception] = field(default_factory=list)
     n_finished: int = 0
 
-    def of(self, job: Callable[[], float | None]) -> float | None:
+    def run(self, job: Callable[[], float | None]) -> float | None:
         context = HydraConfig.get()
         sweeping, worst = context.mode == RunMode.MULTIRUN, _worst_score(context)
         try:
@@ -81,7 +91,7 @@ class _Outcomes:
             self.n_finished += 1
             return worst if score is None else score
         except Exception as error:
-            if not sweeping and not is_users(error):
+            if not sweeping and not is_user_error(error):
                 raise
             self.faults.append(_released(error) if sweeping else error)
         _free_memory()
@@ -106,8 +116,9 @@ def _unfinished(first: Exception) -> HypnotorchError:
 def _released(error: Exception) -> Exception:
     """Report a job's fault now, and return it bare: Hydra would keep its frames' tensors alive."""
     number = HydraConfig.get().job.num
-    if is_users(error):
-        message = explain(error)
+    if is_user_error(error):
+        print(user_traceback(error), end="", file=sys.stderr)
+        message = error_message(error)
     else:
         traceback.print_exception(error)
         message = f"{type(error).__name__}: {error}"
@@ -155,44 +166,55 @@ def _run_job(command: str, config: DictConfig, model: str | None) -> float | Non
     context = HydraConfig.get()
     folder = Path(context.runtime.output_dir)
     try:
-        job = _describe(config, context, folder)
+        job = _resolve(config, context, folder, model)
         if command == "train":
             _check_search(job.config, context)
-            job = resumed(job) if job.config["resume"] is not None else job
-        job.extend_import_path()
-        objective = read_settings(job.config).run.objective  # before the slow imports
         process.keep_freed_memory()
-        from hypnotorch.experiments import commands, outputs
+        from hypnotorch.experiments import train  # after the checks, since it is a slow import
 
         if command == "prepare":
-            print(f"The store is ready in {commands.prepare(job)}.")
+            train.prepare(job)
+            print(f"The store is ready in {job.settings.source.cache_dir}.")
             return None
-        done = commands.evaluate(job, model) if model else commands.train(job)
-        if done is None:
+        run = train.evaluate(job) if model else train.train(job)
+        if run is None:
             return None
-        outputs.print_summary(done.results, done.folder)
-        return (done.results.validation() or {}).get(objective)
+        _print_summary(run)
+        return validation_scores(run.metrics).get(job.settings.run.objective)
     finally:
         with suppress(OSError):
             folder.rmdir()  # Hydra makes it even for a job that writes nothing.
 
 
-def _describe(config: DictConfig, context: Any, folder: Path) -> Job:
-    overrides = list(context.overrides.task)
+def _resolve(config: DictConfig, context: Any, folder: Path, model: str | None) -> Job:
     config_dirs = [s.path for s in context.runtime.config_sources if s.schema == "file"]
-    resolved = composing.plain(config, context.runtime.choices)
-    job = describe_job(
-        resolved, folder, overrides, config_dirs, context.runtime.choices.get("model")
+    name = sweep = None
+    if context.mode == RunMode.MULTIRUN:
+        sweep, record = Path(context.sweep.dir).name, Path(context.sweep.dir, "multirun.yaml")
+        typed = OmegaConf.load(record).hydra.overrides.task if record.exists() else []
+        # What is not among the sweep's own arguments is what sets this job apart.
+        name = ", ".join(override for override in context.overrides.task if override not in typed)
+    return resolve_config(
+        config, context, folder, config_dirs, name=name, sweep=sweep, evaluated=model
     )
-    if context.mode != RunMode.MULTIRUN:
-        return job
-    sweep = Path(context.sweep.dir)
-    typed = []
-    if (sweep / "multirun.yaml").exists():
-        typed = OmegaConf.load(sweep / "multirun.yaml").hydra.overrides.task
-    # What is not among the sweep's own arguments is what sets this job apart.
-    name = ", ".join(override for override in overrides if override not in typed)
-    return replace(job, name=name or job.name, sweep=sweep.name)
+
+
+def _print_summary(run: RunFolder) -> None:
+    summary = summary_rows(run.metrics)
+    cohorts = (run.metrics["test"] or {}).get("per_cohort", {})
+    if len(cohorts) > 1:
+        summary |= {f"test, {cohort}": scores for cohort, scores in cohorts.items()}
+    rows = []
+    for name, scores in summary.items():
+        count = f"{scores['n_epochs']:,}" if "n_epochs" in scores else ""
+        rows.append([name, *(format_score(scores[key]) for key in HEADLINE), count])
+    if rows:
+        print_table(["", *HEADLINE.values(), "Epochs"], rows)
+    if run.metrics["simulated"]:
+        print("Simulated data: this shows that the pipeline works, and is no measure of accuracy.")
+    if run.model.exists():
+        print(f"Model:  {run.model}")
+    print(f"Report: {run.report}", flush=True)
 
 
 def _check_search(config: dict[str, Any], context: Any) -> None:

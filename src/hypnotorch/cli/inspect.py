@@ -14,8 +14,8 @@ from hypnotorch.io.hypnograms import (
     HypnogramOptions,
     NoStagesError,
     parse_stage_map,
+    read_annotated_stages,
     read_hypnogram,
-    stages_inside,
 )
 from hypnotorch.io.recordings import (
     SampleOptions,
@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 
 def run(command: str, arguments: list[str]) -> int:
+    """Describe the file, as text or as JSON."""
     parser = argparse.ArgumentParser(
         f"hypnotorch {command}", description="Show what is read from a recording or a hypnogram."
     )
@@ -80,7 +81,7 @@ def describe(
     found = _of_recording(recording)
     try:
         with suppress(NoStagesError):
-            hypnogram = stages_inside(recording, options)
+            hypnogram = read_annotated_stages(recording, options)
             found |= _of_hypnogram(hypnogram, options)
             found["notes"] += _notes(hypnogram, options)
     except HypnotorchError as error:  # The signals can still be scored.

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 from hypnotorch import __version__
 from hypnotorch.cli import process
-from hypnotorch.errors import explain, is_users
+from hypnotorch.errors import error_message, is_user_error, user_traceback
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +21,7 @@ _MODULES = {
     "compare": "compare",
     "score": "score",
     "inspect": "inspect",
+    "cache": "cache",
 }
 _USAGE = """\
 usage: hypnotorch COMMAND ...
@@ -33,11 +34,13 @@ Train, compare and apply sleep-staging networks.
   compare   pool folds and seeds         hypnotorch compare RUNS... --out DIR
   score     stage new nights             hypnotorch score NIGHT.edf
   inspect   show what is read in a file  hypnotorch inspect FILE
+  cache     show or prune the store      hypnotorch cache --prune
 
 `hypnotorch COMMAND --help` says more. To try it offline: hypnotorch train experiment=demo"""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(f"hypnotorch {__version__}" if command == "--version" else _USAGE)
@@ -45,14 +48,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if command not in _MODULES:
         print(f"There is no command '{command}'.\n\n{_USAGE}", file=sys.stderr)
         return 2
-    return guarded(
+    return run_guarded(
         lambda: importlib.import_module(f"hypnotorch.cli.{_MODULES[command]}").run(
             command, arguments
         )
     )
 
 
-def guarded(work: Callable[[], int]) -> int:
+def run_guarded(work: Callable[[], int]) -> int:
     """Run `work` as this process's whole job, and return the exit code."""
     try:
         with process.set_up():
@@ -61,9 +64,10 @@ def guarded(work: Callable[[], int]) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except Exception as error:
-        if not is_users(error):
+        if not is_user_error(error):
             raise
-        log.error(explain(error))
+        print(user_traceback(error), end="", file=sys.stderr)
+        log.error(error_message(error))
         return 1
     except KeyboardInterrupt as stop:
         log.error("Stopped before the end.")

@@ -19,6 +19,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 @contextmanager
 def set_up() -> Iterator[None]:
+    """Set up messages, signals and the garbage collector for as long as a command runs."""
     from hypnotorch.terminal import show_messages
 
     show_messages()

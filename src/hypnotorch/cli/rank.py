@@ -4,21 +4,19 @@ import logging
 import sys
 
 from hypnotorch.cli import process
-from hypnotorch.cli.main import guarded
+from hypnotorch.cli.main import run_guarded
 
 
 def _train() -> int:
-    from hypnotorch.experiments.commands import train
     from hypnotorch.experiments.job import Job
+    from hypnotorch.experiments.train import train
     from hypnotorch.training.ranks import receive_job
 
     process.keep_freed_memory()
-    job = Job.from_json(receive_job())
-    job.extend_import_path()
     logging.getLogger("hypnotorch").setLevel(logging.ERROR)  # The first rank has said it all.
-    train(job)
+    train(Job.from_json(receive_job()))
     return 0
 
 
 if __name__ == "__main__":
-    sys.exit(guarded(_train))
+    sys.exit(run_guarded(_train))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from hypnotorch.cli import process
 from hypnotorch.cli.flags import add_hypnogram_flags, add_sample_flags
 from hypnotorch.errors import HypnotorchError, counted, listing
-from hypnotorch.evaluation.agreement import formatted
+from hypnotorch.evaluation.scores import format_score
 from hypnotorch.io.hypnograms import HypnogramOptions, parse_stage_map
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recordings import FORMATS, SampleOptions, find_recordings, open_recording, walk
@@ -21,7 +21,7 @@ from hypnotorch.notes import merge_over_nights
 from hypnotorch.terminal import progress_bar
 
 if TYPE_CHECKING:
-    from hypnotorch.scoring.cohort import CohortScorer, Outcome
+    from hypnotorch.scoring.cohort import CohortScorer, NightResult
     from hypnotorch.scoring.scorer import Scorer
 
 log = logging.getLogger(__name__)
@@ -89,7 +89,7 @@ def run(command: str, arguments: list[str]) -> int:
 
 
 def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
-    from hypnotorch.models import Network
+    from hypnotorch.models import from_pretrained
     from hypnotorch.models.published import ENSEMBLE
     from hypnotorch.scoring.devices import find_device
     from hypnotorch.scoring.scorer import Scorer, ScoringOptions
@@ -114,7 +114,7 @@ def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
     device = find_device(args.device)
     if args.network:
         sys.path.append(str(Path.cwd()))
-    networks = [Network.from_pretrained(m, network=args.network) for m in args.model or [ENSEMBLE]]
+    networks = [from_pretrained(m, network=args.network) for m in args.model or [ENSEMBLE]]
     scorer = Scorer([network.to(device) for network in networks], options)
     if args.channels and args.sfreq is None:  # Say once what would fail on every night.
         leads.check_named_channels(args.channels)
@@ -128,9 +128,9 @@ def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
 
 
 def _score(cohort: "CohortScorer", nights: list[list[Path]]) -> int:
-    from hypnotorch.scoring.summary import Summary
+    from hypnotorch.scoring.summary import SummaryTable
 
-    summary = Summary(cohort.folder) if len(nights) > 1 else None
+    summary = SummaryTable(cohort.folder) if len(nights) > 1 else None
     outcomes = []
     try:
         with progress_bar() as bar:
@@ -151,13 +151,13 @@ def _score(cohort: "CohortScorer", nights: list[list[Path]]) -> int:
     return 1 if failed else 0
 
 
-def _print(outcome: "Outcome", cohort: "CohortScorer") -> None:
+def _print(outcome: "NightResult", cohort: "CohortScorer") -> None:
     result = outcome.result
     if result is None:
         log.error(outcome.fault)
     elif not outcome.skipped:
         hours = result["total_sleep_minutes"] / 60
-        kappa = f", κ {formatted(result['agreement']['kappa'])}" if result["agreement"] else ""
+        kappa = f", κ {format_score(result['agreement']['kappa'])}" if result["agreement"] else ""
         title, ending = (
             ("Report", "html") if cohort.scorer.options.report else ("Statistics", "json")
         )

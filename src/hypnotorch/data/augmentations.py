@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 from pydantic import Field
+from typing_extensions import override
 
 from hypnotorch.hypnogram import EPOCH_SECONDS
 from hypnotorch.io.recordings.recording import Signal
@@ -18,27 +19,30 @@ from hypnotorch.options import Options
 Augmentation = Callable[[Signal, Generator], Signal | None]
 
 
-class Sometimes(Options):
-    """Applies to each sample with some probability."""
+class RandomAugmentation(Options):
+    """The base of an augmentation that applies to each sample with some probability."""
 
     probability: float = Field(0.5, ge=0, le=1)
 
     def __call__(self, x: Signal, rng: Generator) -> None:
+        """Apply it to a sample, or leave that as it is."""
         if rng.random() < self.probability:
             self.apply(x, rng)
 
     def apply(self, x: Signal, rng: Generator) -> None:
+        """Change a sample in place."""
         raise NotImplementedError
 
 
-class ReplaceStretch(Sometimes):
-    """U-Sleep's first: noise in place of a log-uniform share of the sample, on all channels."""
+class ReplaceStretch(RandomAugmentation):
+    """U-Sleep's noise in place of a log-uniform share of the sample, on all channels."""
 
     probability: float = Field(0.1, ge=0, le=1)
     shortest: float = Field(0.001, gt=0, le=1)
     longest: float = Field(0.33, gt=0, le=1)
     sigma: float = Field(0.01, ge=0)
 
+    @override
     def apply(self, x: Signal, rng: Generator) -> None:
         n_epochs, n_chans, n_times = x.shape
         total = n_epochs * n_times
@@ -48,60 +52,69 @@ class ReplaceStretch(Sometimes):
         x[epochs, :, samples] = rng.normal(0, self.sigma, (length, n_chans))
 
 
-class ReplaceChannel(Sometimes):
-    """U-Sleep's second: noise in place of one channel, unless it is the only one."""
+class ReplaceChannel(RandomAugmentation):
+    """U-Sleep's noise in place of one channel, unless it is the only one."""
 
     probability: float = Field(0.1, ge=0, le=1)
     sigma: float = Field(0.01, ge=0)
 
     def __call__(self, x: Signal, rng: Generator) -> None:
+        """Apply it, unless the sample has only one live channel."""
         if x.shape[1] > 1 and x.any(axis=(0, 2)).sum() != 1:
             super().__call__(x, rng)
 
+    @override
     def apply(self, x: Signal, rng: Generator) -> None:
         x[:, rng.integers(x.shape[1])] = rng.normal(0, self.sigma, (len(x), x.shape[2]))
 
 
-class SignFlip(Sometimes):
+class SignFlip(RandomAugmentation):
+    """An inversion of all channels."""
+
+    @override
     def apply(self, x: Signal, rng: Generator) -> None:
         x *= -1
 
 
-class Gain(Sometimes):
+class Gain(RandomAugmentation):
     """Each channel times a log-uniform factor, from `1 / most` to `most`."""
 
     most: float = Field(2.0, ge=1)
 
+    @override
     def apply(self, x: Signal, rng: Generator) -> None:
         x *= self.most ** rng.uniform(-1, 1, (x.shape[1], 1))
 
 
-class TimeShift(Sometimes):
-    """Rotates each epoch within itself, so that its label stays true."""
+class TimeShift(RandomAugmentation):
+    """A rotation of each epoch within itself, which keeps its label true."""
 
     seconds: float = Field(5.0, ge=0, le=EPOCH_SECONDS)  # at most, either way
 
+    @override
     def apply(self, x: Signal, rng: Generator) -> None:
         most = round(self.seconds * x.shape[2] / EPOCH_SECONDS)
         x[:] = np.roll(x, rng.integers(-most, most + 1), axis=2)
 
 
-class Noise(Sometimes):
-    """Adds white noise of `share` times each channel's standard deviation."""
+class Noise(RandomAugmentation):
+    """White noise of `share` times each channel's standard deviation."""
 
     share: float = Field(0.1, ge=0)
 
+    @override
     def apply(self, x: Signal, rng: Generator) -> None:
         level = self.share * x.std(axis=(0, 2), keepdims=True)
         x += level * rng.standard_normal(x.shape, np.float32)
 
 
-class BandStop(Sometimes):
-    """Removes a band of `width` Hz, whose centre lies anywhere up to `highest` Hz."""
+class BandStop(RandomAugmentation):
+    """A filter that removes `width` Hz, around a centre anywhere up to `highest` Hz."""
 
     width: float = Field(2.0, gt=0)
     highest: float = Field(30.0, gt=0)
 
+    @override
     def apply(self, x: Signal, rng: Generator) -> None:
         frequencies = np.fft.rfftfreq(x.shape[2], EPOCH_SECONDS / x.shape[2])
         centre = rng.uniform(0, min(self.highest, frequencies[-1]))

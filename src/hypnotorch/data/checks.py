@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hypnotorch.data.nights import Needs, OpenedNight, PreparedNight
+from hypnotorch.data.nights import InputSpec, OpenedNight, PreparedNight
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.errors import counted, listing
@@ -21,8 +21,8 @@ _UNLIKE = 5  # times the amplitude; age alone makes for two or three
 _SCALE_IT = "Train it with model.preprocessing.normalize=recording."
 
 
-def of_options(opened: Sequence[OpenedNight], options: DataOptions) -> list[str]:
-    """Warn of what was asked for and had nothing to act on."""
+def option_warnings(opened: Sequence[OpenedNight], options: DataOptions) -> list[str]:
+    """Return a warning for each option that had nothing to act on."""
     warnings = []
     unused = defaultdict(list)
     for night in opened:
@@ -43,11 +43,12 @@ def of_options(opened: Sequence[OpenedNight], options: DataOptions) -> list[str]
     return warnings
 
 
-def of_signals(nights: Sequence[PreparedNight], needs: Needs) -> list[str]:
+def signal_warnings(nights: Sequence[PreparedNight], input_spec: InputSpec) -> list[str]:
+    """Return the warnings on poor signals, unlike gains and duplicate nights."""
     warnings = merge_over_nights({n.name: merge_alike(n.quality.warnings) for n in nights})
-    if needs.montage.mode == "pairs" and any("emg" in night.kinds for night in nights):
+    if input_spec.montage.mode == "pairs" and any("emg" in night.kinds for night in nights):
         warnings.append(f"{EMG_IN_PAIRS} Leave it out of data.channels.")
-    if needs.preprocessing.keeps_microvolts:
+    if input_spec.preprocessing.keeps_microvolts:
         warnings += _of_amplitudes(nights)
     seen: dict[str, PreparedNight] = {}
     for night in nights:
@@ -86,6 +87,7 @@ def log_notes(nights: Sequence[PreparedNight]) -> None:
 
 
 def log_summary(data: PreparedData) -> None:
+    """Say which nights, channels and stages the run has."""
     nights = data.nights
     counts = count_stages(np.concatenate([night.stages for night in nights]), data.stage_set)
     del counts["?"]
@@ -98,7 +100,7 @@ def log_summary(data: PreparedData) -> None:
         f"{sum(counts.values()):,} scored epochs "
         f"({', '.join(f'{stage} {count:,}' for stage, count in counts.items())})."
     )
-    if data.needs.preprocessing.ica:
+    if data.input_spec.preprocessing.ica:
         cleaned = sum(bool(night.windows.removed) for night in nights)
         if any(ica_applies(night.kinds) for night in nights):
             log.info(f"ICA removed an eye component from {cleaned} of {len(nights)} nights.")

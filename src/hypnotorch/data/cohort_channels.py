@@ -11,7 +11,7 @@ from hypnotorch.io.recordings.montage import (
     Slots,
     has_any,
     is_bad_all_night,
-    no_eeg,
+    no_eeg_error,
     slot_kind,
     with_bad_stretches,
 )
@@ -66,7 +66,7 @@ def choose_for_cohort(
             notes.append(f"'{name}' is left out")
     if all(slot_kind(slot) == "eog" for slot in slots):
         odd = next((leads for leads in cohort if not leads.offered("eeg")), cohort[-1])
-        raise no_eeg(odd, "'data.channels=[A,B]' or a channels column in data.manifest")
+        raise no_eeg_error(odd, "'data.channels=[A,B]' or a channels column in data.manifest")
     return Montage(slots, [slot_kind(slot) for slot in slots], mode, "cohort"), notes
 
 

@@ -10,18 +10,19 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from typing_extensions import override
 
+from hypnotorch.data.datasets import EpochDataset
 from hypnotorch.data.nights import PreparedNight
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.data.samplers import BatchSampler
 from hypnotorch.data.splits import Split
-from hypnotorch.data.windows import Windows
 
 _MOST_WORKERS = 4
 _SHARED_MEMORY = 1 << 30  # Workers hand batches over in it, and a container may have 64 MB.
 
 
-class HeldOut(NamedTuple):
+class HeldOutBatches(NamedTuple):
     """The batches of a validation or test split."""
 
     dataset: Dataset[Any]
@@ -30,35 +31,39 @@ class HeldOut(NamedTuple):
 
 
 @runtime_checkable
-class Consumer(Protocol):
-    """What a task tells the DataModule."""
+class BatchSource(Protocol):
+    """What the DataModule needs of a task."""
 
-    windows: Windows
+    windows: EpochDataset
     sampler: BatchSampler
 
-    def held_out(self, part: str) -> HeldOut: ...
+    def held_out(self, part: str) -> HeldOutBatches:
+        """Return the batches of "val" or "test"."""
 
 
 class SleepDataModule(LightningDataModule):
-    """Serves the task that its Trainer runs, or else `task`."""
+    """The DataModule of a run. It serves the task that its Trainer fits, or else `task`."""
 
-    def __init__(self, prepared: PreparedData, task: Consumer) -> None:
+    def __init__(self, prepared: PreparedData, task: BatchSource) -> None:
         super().__init__()
         self.prepared, self.task = prepared, task
 
     @property
     def nights(self) -> list[PreparedNight]:
+        """All nights of the run."""
         return self.prepared.nights
 
     @property
     def split(self) -> Split:
+        """The subjects of each split."""
         return self.prepared.split
 
     def setup(self, stage: str | None = None) -> None:
-        """The nights are stored already, since the network's shape depends on them."""
-        if self.trainer and isinstance(self.trainer.lightning_module, Consumer):
+        """Follow the Trainer's task. The nights were stored before the network was built."""
+        if self.trainer and isinstance(self.trainer.lightning_module, BatchSource):
             self.task = self.trainer.lightning_module
 
+    @override
     def train_dataloader(self) -> DataLoader[Any]:
         rank, world_size = self._place()
         # Workers begin to load before Lightning tells the sampler which pass it is, and after a
@@ -69,12 +74,15 @@ class SleepDataModule(LightningDataModule):
         sampler = replace(self.task.sampler, rank=rank, world_size=world_size, epoch=epoch)
         return self._loader(self.task.windows, sampler, self._workers())
 
+    @override
     def val_dataloader(self) -> DataLoader[Any]:
         return self._held_out("val")
 
+    @override
     def test_dataloader(self) -> DataLoader[Any]:
         return self._held_out("test")
 
+    @override
     def predict_dataloader(self) -> DataLoader[Any]:
         dataset, keys, _ = self.task.held_out("test")
         rank, world_size = self._place()

@@ -6,17 +6,25 @@ from pathlib import Path
 
 import numpy as np
 
+from hypnotorch.data.cache_notes import cached_check, cached_measures, note_on
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.sources.source import Night
-from hypnotorch.data.store import StoredNight, cached_measures, remembered, store_night
+from hypnotorch.data.store import StoredNight, store_night
 from hypnotorch.errors import HypnotorchError, counted, listing
-from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Hypnogram, Stages, between, sleep_period
+from hypnotorch.hypnogram import (
+    EPOCH_SECONDS,
+    UNSCORED,
+    Hypnogram,
+    Stages,
+    epochs_between,
+    sleep_period,
+)
 from hypnotorch.io.hypnograms import (
     HypnogramOptions,
     NoStagesError,
-    place,
+    place_on_recording,
+    read_annotated_stages,
     read_hypnogram,
-    stages_inside,
     time_in_bed,
 )
 from hypnotorch.io.recordings import SampleOptions, channels, open_parts, require_epochs
@@ -24,16 +32,16 @@ from hypnotorch.io.recordings.datasets import known_dataset
 from hypnotorch.io.recordings.identify import wearable_device
 from hypnotorch.io.recordings.leads import Leads
 from hypnotorch.io.recordings.measures import STEP_SECONDS
-from hypnotorch.io.recordings.montage import Choice, Montage, input_groups
-from hypnotorch.io.recordings.quality import Quality, check_signals, describe_choice
+from hypnotorch.io.recordings.montage import ChosenLeads, Montage, input_groups
+from hypnotorch.io.recordings.quality import SignalQuality, check_signals, describe_choice
 from hypnotorch.io.recordings.recording import Recording, microvolts_per
-from hypnotorch.preprocessing import Preprocessing
+from hypnotorch.preprocessing import Mask, Preprocessing
 
 _FLAT_SHARE = 0.01  # of the scored epochs; any long night has a few
 
 
 @dataclass(frozen=True)
-class Needs:
+class InputSpec:
     """What a model asks of the data."""
 
     montage: Montage
@@ -45,6 +53,8 @@ class Needs:
 
 @dataclass(frozen=True)
 class OpenedNight:
+    """A night whose header and stages are read, but not yet its signal."""
+
     night: Night
     leads: Leads
     hypnogram: Hypnogram  # the epochs to keep, all unscored if the night has no stages
@@ -52,15 +62,19 @@ class OpenedNight:
 
     @property
     def recording(self) -> Recording:
+        """The night's recording."""
         return self.leads.recording
 
     @property
     def labelled(self) -> bool:
+        """Whether any epoch has a stage."""
         return bool((self.hypnogram.stages != UNSCORED).any())
 
 
 @dataclass(frozen=True)
 class PreparedNight:
+    """A night whose windows are in the store, with its stages and what is known of it."""
+
     name: str
     subject: str
     cohort: str | None
@@ -72,13 +86,14 @@ class PreparedNight:
     simulated: bool
     dataset: str | None  # the public one that it is known to be from
     fingerprint: str | None
-    quality: Quality
+    quality: SignalQuality
     device: str | None  # the headband or ear device that its labels belong to
     units_known: bool
     notes: tuple[str, ...] = ()
 
     @property
     def labelled(self) -> bool:
+        """Whether any epoch has a stage."""
         return bool((self.stages != UNSCORED).any())
 
 
@@ -89,14 +104,14 @@ def open_night(night: Night, options: DataOptions, cache_dir: Path) -> OpenedNig
     recording = open_parts([night.path, *night.parts], samples)
     leads = Leads(recording, options.leads, partial(cached_measures, cache_dir))
     n_epochs = require_epochs(recording)
-    found = _find_stages(night, recording, options.reading(night.stage_map))
+    found = _find_stages(night, recording, options.hypnogram_options(night.stage_map))
     hypnogram = found or Hypnogram(np.full(n_epochs, UNSCORED, np.int8))
     marked = False
     if options.in_bed:
         bed = time_in_bed(recording, found, night.lights_off, night.lights_on, in_config=True)
         recording.notes += bed.notes
         marked = bed.source is not None
-        kept = between(bed.off, bed.on, hypnogram.origin, len(hypnogram.stages))
+        kept = epochs_between(bed.off, bed.on, hypnogram.origin, len(hypnogram.stages))
         if kept.start == kept.stop:
             raise HypnotorchError(
                 f"{night.path} has no epoch between lights off and lights on. "
@@ -112,8 +127,9 @@ def open_night(night: Night, options: DataOptions, cache_dir: Path) -> OpenedNig
     return OpenedNight(night, leads, hypnogram, marked)
 
 
-def prepare_night(opened: OpenedNight, needs: Needs, cache_dir: Path) -> PreparedNight:
-    night, recording, montage = opened.night, opened.recording, needs.montage
+def prepare_night(opened: OpenedNight, input_spec: InputSpec, cache_dir: Path) -> PreparedNight:
+    """Choose a night's channels, store its windows and check its signal."""
+    night, recording, montage = opened.night, opened.recording, input_spec.montage
     option = "'data.channels=[A,B]'"
     if night.channels:
         option = f"the manifest's channels cell for {night.name}"
@@ -121,16 +137,21 @@ def prepare_night(opened: OpenedNight, needs: Needs, cache_dir: Path) -> Prepare
         opened.leads.options.check_named_channels(night.channels)
     choice = montage.choose(opened.leads, option)
     stored = store_night(
-        cache_dir, night.name, recording, choice.derivations, opened.hypnogram, needs.preprocessing
+        cache_dir,
+        night.name,
+        recording,
+        choice.derivations,
+        opened.hypnogram,
+        input_spec.preprocessing,
     )
     if not stored.usable.any():
         raise HypnotorchError(
             f"{recording.name} is flat throughout on {listing(choice.names)}. "
             "Choose other channels."
         )
-    stages = stored.stages
-    if needs.skips_blanks:
-        stages = np.where(stored.usable, stages, UNSCORED).astype(np.int8)
+    scored = stored.recorded & (opened.hypnogram.stages != UNSCORED)
+    kept = scored & stored.usable if input_spec.skips_blanks else scored
+    stages = np.where(kept, opened.hypnogram.stages, UNSCORED).astype(np.int8)
     read = [recording.channels[index] for d in choice.derivations for index, _ in d.terms]
     return PreparedNight(
         name=night.name,
@@ -144,7 +165,7 @@ def prepare_night(opened: OpenedNight, needs: Needs, cache_dir: Path) -> Prepare
         simulated=recording.simulated,
         dataset=known_dataset(recording),
         fingerprint=recording.fingerprint(_first_eeg(recording, choice)),
-        quality=_quality(opened.leads, choice, stored),
+        quality=_quality(opened.leads, choice, stored, scored),
         device=wearable_device(recording),
         units_known=all(microvolts_per(channel.unit) is not None for channel in read),
         notes=(*recording.notes, *opened.hypnogram.notes, *describe_choice(opened.leads, choice)),
@@ -161,7 +182,7 @@ def _find_stages(night: Night, recording: Recording, options: HypnogramOptions) 
     for path in night.hypnograms:
         try:
             hypnogram = read_hypnogram(path, options, recording)
-            found.append(place(hypnogram, recording, str(path), options))
+            found.append(place_on_recording(hypnogram, recording, str(path), options))
         except NoStagesError as error:  # An events file need not hold stages.
             without.append(str(error))
     if not found:
@@ -172,27 +193,29 @@ def _find_stages(night: Night, recording: Recording, options: HypnogramOptions) 
             "Keep one, or name it in the hypnogram column of data.manifest."
         )
     try:
-        hypnogram = found[0] if found else stages_inside(recording, options)
+        hypnogram = found[0] if found else read_annotated_stages(recording, options)
     except NoStagesError:
         return None
     if not found:
-        hypnogram = place(hypnogram, recording, "Its scoring", replace(options, offset=0.0))
+        hypnogram = place_on_recording(
+            hypnogram, recording, "Its scoring", replace(options, offset=0.0)
+        )
     return hypnogram if len(hypnogram.stages) else None
 
 
-def _first_eeg(recording: Recording, choice: Choice) -> int:
+def _first_eeg(recording: Recording, choice: ChosenLeads) -> int:
     """Return a channel that stands for the night, the same whichever a model reads."""
     kinds = [channels.channel_kind(channel) for channel in recording.channels]
     return kinds.index("eeg") if "eeg" in kinds else choice.derivations[0].terms[0][0]
 
 
-def _quality(leads: Leads, choice: Choice, stored: StoredNight) -> Quality:
+def _quality(leads: Leads, choice: ChosenLeads, stored: StoredNight, scored: Mask) -> SignalQuality:
     def find_blanks() -> list[list[int]]:
         blocks = [~stored[i : i + 256].any(axis=2) for i in range(0, len(stored), 256)]
         return [np.flatnonzero(blank).tolist() for blank in np.concatenate(blocks).T]
 
-    quality, scored = check_signals(leads, choice), stored.stages != UNSCORED
-    blanks = remembered(stored.path, "blanks", find_blanks)
+    quality = check_signals(leads, choice)
+    blanks = cached_check(stored.path, note_on(stored.path, "blanks"), find_blanks)
     for lead, epochs in zip(choice.derivations, blanks, strict=True):
         middles = stored.origin + EPOCH_SECONDS * (np.array(epochs, int)[scored[epochs]] + 0.5)
         middles = middles[~channels.epochs_in(lead.left_out, middles)]

@@ -15,6 +15,8 @@ Alternatives = Annotated[list[str], Field(min_length=1)]
 
 
 class HypnogramKeys(Options):
+    """The keys under `data.hypnogram`."""
+
     stage_column: str | None = None
     stage_map: str | None = None
     epoch_seconds: float | None = None
@@ -22,6 +24,8 @@ class HypnogramKeys(Options):
 
 
 class DataOptions(Options):
+    """The keys under `data` that every source shares."""
+
     name: str
     stages: Literal[5, 4, 3, 2] = 5
     subjects: list[SubjectRef] | None = Field(None, min_length=1)
@@ -43,6 +47,7 @@ class DataOptions(Options):
 
     @property
     def stage_set(self) -> StageSet:
+        """The stages that the run tells apart."""
         return STAGE_SETS[self.stages]
 
     @property
@@ -59,8 +64,8 @@ class DataOptions(Options):
         )
         return LeadOptions(reference, exclude, self.keep_bad_leads, prefix="data.")
 
-    def reading(self, stage_map: str | None = None) -> HypnogramOptions:
-        """How to read a hypnogram. A night's own `stage_map` comes before the run's."""
+    def hypnogram_options(self, stage_map: str | None = None) -> HypnogramOptions:
+        """Return how to read a hypnogram. A night's own `stage_map` comes before the run's."""
         keys = self.hypnogram
         return HypnogramOptions(
             stage_column=keys.stage_column,

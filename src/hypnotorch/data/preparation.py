@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from hypnotorch.data import checks
 from hypnotorch.data.cohort_channels import choose_for_cohort
-from hypnotorch.data.nights import Needs, OpenedNight, PreparedNight, open_night, prepare_night
+from hypnotorch.data.nights import InputSpec, OpenedNight, PreparedNight, open_night, prepare_night
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.data.sources.source import Night, Source, cohorts_of, match_subjects
@@ -28,27 +28,32 @@ Result = TypeVar("Result")
 _FAULTS_SHOWN = 10
 
 
-def prepare(source: Source, options: DataOptions, needs: Needs, split: bool = True) -> PreparedData:
+def prepare_nights(
+    source: Source, options: DataOptions, input_spec: InputSpec, split: bool = True
+) -> PreparedData:
     """Fetch and store what is missing. Without `split`, every subject is a test subject."""
     wanted = _select(source.find(), options)
     cohorts = cohorts_of(wanted)
     # What can be known before any download.
     if split:
         options.split.apply([night.subject for night in wanted], cohorts)
-    needs = _with_named_channels(needs, options, source)
+    input_spec = _with_named_channels(input_spec, options, source)
 
     jobs = options.prepare_jobs
     opened, faults = _for_each(
         lambda n: open_night(n, options, source.cache_dir), source.fetch(wanted), "Reading", jobs
     )
-    if needs.labels:
+    if input_spec.labels:
         opened = _with_labels(opened, source, lenient=bool(faults))
     nights: list[PreparedNight] = []
     if opened:
         options.leads.check_exclusions(night.recording for night in opened)
-        needs = _with_cohort_channels(needs, options, opened)
+        input_spec = _with_cohort_channels(input_spec, options, opened)
         nights, more = _for_each(
-            lambda night: prepare_night(night, needs, source.cache_dir), opened, "Preparing", jobs
+            lambda night: prepare_night(night, input_spec, source.cache_dir),
+            opened,
+            "Preparing",
+            jobs,
         )
         faults += more
     checks.log_notes(nights)
@@ -62,8 +67,8 @@ def prepare(source: Source, options: DataOptions, needs: Needs, split: bool = Tr
         parts = options.split.apply(labelled or everyone, cohorts)
         parts = parts._replace(train=sorted(set(everyone) - {*parts.val, *parts.test}))
     warnings = [f"Skipped: {fault}" for fault in faults]
-    warnings += checks.of_options(opened, options) + checks.of_signals(nights, needs)
-    data = PreparedData(nights, parts, options, needs, warnings)
+    warnings += checks.option_warnings(opened, options) + checks.signal_warnings(nights, input_spec)
+    data = PreparedData(nights, parts, options, input_spec, warnings)
     checks.log_summary(data)
     return data
 
@@ -80,7 +85,7 @@ def _select(nights: list[Night], options: DataOptions) -> list[Night]:
     return nights
 
 
-def _with_named_channels(needs: Needs, options: DataOptions, source: Source) -> Needs:
+def _with_named_channels(input_spec: InputSpec, options: DataOptions, source: Source) -> InputSpec:
     slots, known = options.slots, set(map(electrodes, source.known_channels))
     for slot in slots:
         if known and known.isdisjoint(map(electrodes, slot)):
@@ -89,24 +94,26 @@ def _with_named_channels(needs: Needs, options: DataOptions, source: Source) -> 
                 f"Choose data.channels from {listing(source.known_channels)}."
             )
     if not slots:
-        return needs
-    if needs.trained:
-        return replace(needs, montage=needs.montage.named(slots, "data.channels"))
+        return input_spec
+    if input_spec.trained:
+        return replace(input_spec, montage=input_spec.montage.named(slots, "data.channels"))
     kinds = [slot_kind(slot) for slot in slots]
-    return replace(needs, montage=Montage(slots, kinds, needs.montage.mode, "user"))
+    return replace(input_spec, montage=Montage(slots, kinds, input_spec.montage.mode, "user"))
 
 
-def _with_cohort_channels(needs: Needs, options: DataOptions, opened: list[OpenedNight]) -> Needs:
+def _with_cohort_channels(
+    input_spec: InputSpec, options: DataOptions, opened: list[OpenedNight]
+) -> InputSpec:
     """Settle the inputs of a new model that needs the same number from every night."""
-    montage = needs.montage
-    settled = montage.chosen_by == "user" or needs.trained
+    montage = input_spec.montage
+    settled = montage.chosen_by == "user" or input_spec.trained
     if settled or not (montage.mode == "fixed" or options.common_channels):
-        return needs
+        return input_spec
     if not montage.slots:
         raise HypnotorchError("This model prefers no channels: name them with data.channels.")
     unlisted = [night.leads for night in opened if not night.night.channels]
     if listed := [night.night.channels for night in opened if night.night.channels]:
-        return replace(needs, montage=_like(listed, unlisted, montage.mode))
+        return replace(input_spec, montage=_like(listed, unlisted, montage.mode))
     chosen, changes = choose_for_cohort(
         unlisted, montage.names, montage.mode, options.common_channels
     )
@@ -115,7 +122,7 @@ def _with_cohort_channels(needs: Needs, options: DataOptions, opened: list[Opene
             f"The model takes {len(chosen.slots)} of the {len(montage.slots)} channels it would "
             f"like: {listing(changes)}. Choose others with data.channels."
         )
-    return replace(needs, montage=chosen)
+    return replace(input_spec, montage=chosen)
 
 
 def _like(listed: list[tuple[str, ...]], unlisted: list[Leads], mode: Mode) -> Montage:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
+from typing_extensions import override
 
 from hypnotorch.hypnogram import STAGES, UNSCORED, Stages
 
@@ -23,8 +24,8 @@ Samples = tuple[Indices, Indices]
 PADDING = -1  # an index that reads as zeros
 
 
-class Request(NamedTuple):
-    """A batch as a sampler describes it."""
+class BatchIndices(NamedTuple):
+    """A batch as a sampler describes it: its epochs and their labels."""
 
     epochs: Indices  # (batch, length)
     labels: Indices
@@ -33,6 +34,8 @@ class Request(NamedTuple):
 
 @dataclass(kw_only=True)
 class BatchSampler:
+    """The base of every sampler, which yields one rank its batches of a pass."""
+
     batch_size: int
     seed: int
     rank: int = 0
@@ -47,6 +50,7 @@ class BatchSampler:
         """
 
     def set_epoch(self, epoch: int) -> None:
+        """Choose the pass to draw."""
         self.epoch = epoch
 
     @cached_property
@@ -56,17 +60,19 @@ class BatchSampler:
     def __len__(self) -> int:
         return -(-self._share // self.batch_size)
 
-    def __iter__(self) -> Iterator[Request]:
+    def __iter__(self) -> Iterator[BatchIndices]:
         epochs, labels = self.draw(np.random.default_rng([self.seed, self.epoch]))
         rng = np.random.default_rng([self.seed, self.epoch, self.rank + 1])
         own = rng.permutation(self.rank + self.world_size * np.arange(self._share)) % len(epochs)
         for first in range(0, len(own), self.batch_size):
             rows = own[first : first + self.batch_size]
-            yield Request(epochs[rows], labels[rows], int(rng.integers(2**63)))
+            yield BatchIndices(epochs[rows], labels[rows], int(rng.integers(2**63)))
 
 
 @dataclass(kw_only=True)
 class StagingSampler(BatchSampler):
+    """The base of the samplers that draw scored epochs."""
+
     labels: Stages  # of all nights, one after another
     bounds: Indices  # where each night begins, and where the last one ends
     cohorts: Indices | None = None  # of each night, numbered from 0
@@ -74,11 +80,12 @@ class StagingSampler(BatchSampler):
 
     @cached_property
     def by_stage(self) -> list[Indices]:
+        """The epochs of each stage that occurs."""
         return _by_stage(self.labels)
 
     @cached_property
     def cohort_odds(self) -> NDArray[np.float64] | None:
-        """U-Sleep's weighting, over the cohorts that have labels. None where it changes nothing."""
+        """The chance of drawing each cohort that has labels, or None if it changes nothing."""
         if self.cohorts is None or not self.cohort_balance:
             return None
         present = np.unique(self.cohort_of(np.flatnonzero(self.labels != UNSCORED)))
@@ -90,24 +97,26 @@ class StagingSampler(BatchSampler):
         return odds if len(present) > 1 else None
 
     def cohort_of(self, epochs: Indices) -> Indices:
+        """Return the number of the cohort of each epoch."""
         assert self.cohorts is not None
         return self.cohorts[np.searchsorted(self.bounds, epochs, side="right") - 1]
 
-    def reweighted(self, anchors: Indices, rng: Generator) -> Indices:
-        """Return as many places in `anchors`, in order, repeated or left out to weight cohorts."""
+    def resample_cohorts(self, anchors: Indices, rng: Generator) -> Indices:
+        """Return indices into `anchors`, repeated or left out so as to weight the cohorts."""
         if self.cohort_odds is None:
             return np.arange(len(anchors))
         cohorts = self.cohort_of(anchors)
         odds = self.cohort_odds[cohorts] / np.bincount(cohorts)[cohorts]
         return np.sort(rng.choice(len(anchors), len(anchors), p=odds / odds.sum()))
 
-    def night_around(self, epochs: Indices) -> tuple[Indices, Indices]:
+    def night_bounds(self, epochs: Indices) -> tuple[Indices, Indices]:
+        """Return where each epoch's night begins and stops."""
         night = np.searchsorted(self.bounds, epochs, side="right")
         return self.bounds[night - 1], self.bounds[night]
 
-    def sequences_over(self, anchors: Indices, places: Indices, length: int) -> Samples:
+    def sequences_around(self, anchors: Indices, places: Indices, length: int) -> Samples:
         """Put each anchor at its place in a sequence, as nearly as its night's ends allow."""
-        first, stop = self.night_around(anchors)
+        first, stop = self.night_bounds(anchors)
         starts = np.maximum(np.minimum(anchors - places, stop - length), first)
         epochs = starts[:, None] + np.arange(length)
         epochs[epochs >= stop[:, None]] = PADDING
@@ -116,18 +125,19 @@ class StagingSampler(BatchSampler):
 
 @dataclass(kw_only=True)
 class EpochSampler(StagingSampler):
-    """Every scored epoch, with `context` unlabelled neighbours on each side."""
+    """A sampler of every scored epoch, with `context` unlabelled neighbours on each side."""
 
     context: int = 0
     oversample: bool = False  # repeat each stage's epochs until they match the commonest
 
+    @override
     def draw(self, rng: Generator) -> Samples:
         groups = [rng.permutation(group) for group in self.by_stage]
         if self.oversample:
             groups = [np.resize(group, max(map(len, groups))) for group in groups]
         centres = np.concatenate(groups)
-        centres = centres[self.reweighted(centres, rng)]
-        first, stop = self.night_around(centres)
+        centres = centres[self.resample_cohorts(centres, rng)]
+        first, stop = self.night_bounds(centres)
         epochs = centres[:, None] + np.arange(-self.context, self.context + 1)
         labels = np.full(epochs.shape, UNSCORED)
         labels[:, self.context] = self.labels[centres]
@@ -136,11 +146,12 @@ class EpochSampler(StagingSampler):
 
 @dataclass(kw_only=True)
 class SequenceSampler(StagingSampler):
-    """Each night cut into consecutive sequences, at other places in each pass."""
+    """A sampler that cuts each night into sequences, at other places in each pass."""
 
     length: int
     step: int | None = None  # from one sequence's start to the next; None is `length`
 
+    @override
     def draw(self, rng: Generator) -> Samples:
         shifts = rng.integers(self.length, size=len(self.bounds) - 1)
         offsets = range(0, self.length, self.step or self.length)
@@ -152,8 +163,8 @@ class SequenceSampler(StagingSampler):
         anchors, places = self._tiles(shifts)
         # The count varies with the shifts, and must not: repeat a few, up to the most possible.
         rows = np.resize(rng.permutation(len(anchors)), self._most)
-        rows = rows[self.reweighted(anchors[rows], rng)]
-        return self.sequences_over(anchors[rows], places[rows], self.length)
+        rows = rows[self.resample_cohorts(anchors[rows], rng)]
+        return self.sequences_around(anchors[rows], places[rows], self.length)
 
     @cached_property
     def _most(self) -> int:
@@ -174,10 +185,11 @@ class SequenceSampler(StagingSampler):
 
 @dataclass(kw_only=True)
 class BalancedSequenceSampler(StagingSampler):
-    """U-Sleep's: a cohort, a stage, then an epoch of these, at a random place in a sequence."""
+    """U-Sleep's sampler: it draws a cohort, a stage, an epoch, and its place in a sequence."""
 
     length: int
 
+    @override
     def draw(self, rng: Generator) -> Samples:
         # About as many epochs as are scored, but never less than a batch.
         count = max(
@@ -194,7 +206,7 @@ class BalancedSequenceSampler(StagingSampler):
                     if n
                 ]
             )
-        return self.sequences_over(anchors, rng.integers(self.length, size=count), self.length)
+        return self.sequences_around(anchors, rng.integers(self.length, size=count), self.length)
 
 
 def _by_stage(labels: Stages) -> list[Indices]:
@@ -207,7 +219,7 @@ def _evenly(by_stage: list[Indices], count: int, rng: Generator) -> Indices:
     return np.array([rng.choice(by_stage[stage]) for stage in stages])
 
 
-def seed_of(seed: int, name: str) -> int:
+def derive_seed(seed: int, name: str) -> int:
     """Return a seed of its own for each phase or split."""
     return zlib.crc32(f"{seed} {name}".encode())
 

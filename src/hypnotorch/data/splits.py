@@ -14,12 +14,16 @@ Share = Annotated[float, Field(ge=0, lt=1)] | list[SubjectRef]
 
 
 class Split(NamedTuple):
+    """The subjects to train, validate and test on."""
+
     train: list[str]
     val: list[str]
     test: list[str]
 
 
 class SplitOptions(Options):
+    """The keys under `data.split`."""
+
     val: Share = 0.2
     test: Share = 0.2
     folds: int | None = Field(None, ge=2)
@@ -37,7 +41,7 @@ class SplitOptions(Options):
         return self
 
     def apply(self, subjects: Sequence[str], cohorts: Cohorts | None = None) -> Split:
-        """Fractions are of all subjects, or of those outside the test fold or a named cohort."""
+        """Split the subjects. Fractions leave out the test fold and any cohort that is named."""
         known = sorted(set(subjects))
         pool = [known[i] for i in np.random.default_rng(self.seed).permutation(len(known))]
         val, test = (

@@ -1,6 +1,5 @@
 """One HDF5 file of windows for each recording and preprocessing."""
 
-import hashlib
 import json
 import logging
 import os
@@ -8,26 +7,33 @@ import re
 import sys
 import weakref
 import zlib
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
+from hypnotorch.data.cache_notes import (
+    Sources,
+    cached_check,
+    describe_terms,
+    note_on,
+    short_hash,
+    sources_of,
+)
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.files import atomic, check_version, identity, lock, write_json
-from hypnotorch.hypnogram import Hypnogram, Stages
+from hypnotorch.files import atomic, check_version, file_identity, lock
+from hypnotorch.hypnogram import UNSCORED, Hypnogram, Stages
 from hypnotorch.io.recordings.channels import Derivation
-from hypnotorch.io.recordings.measures import Measures, Terms, measure
 from hypnotorch.io.recordings.recording import Recording, Signal
-from hypnotorch.preprocessing import Mask, Preprocessing, preprocess
+from hypnotorch.preprocessing import Mask, PreprocessedNight, Preprocessing, preprocess
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _METHOD_VERSION = 1  # Raise it when preprocessing gives other numbers: it is part of the key.
 
 
@@ -37,11 +43,13 @@ class StoredNight:
 
     path: Path
     origin: float  # seconds from the start of the recording to the first window
-    stages: Stages
+    recorded: Mask
     usable: Mask  # recorded, and not flat on every channel
     shape: tuple[int, int, int]  # epochs, channels, samples
     removed: list[float]  # EOG correlations of the components that ICA removed
     offset: int  # of the windows in the file
+    sources: Sources  # what it was made from; version 1 does not say
+    stages: Stages | None  # only version 1 holds them
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -54,6 +62,7 @@ class StoredNight:
         return windows
 
     def open(self) -> BinaryIO:
+        """Open the file for `read_into`."""
         return self.path.open("rb", buffering=0)
 
     def read_into(self, file: BinaryIO, first: int, target: Signal) -> None:
@@ -71,7 +80,7 @@ class StoredNight:
             rest = rest[count:]
 
 
-class OpenFiles:
+class FileHandleCache:
     """The stored files that were read last, kept open. Each process opens its own."""
 
     def __init__(self) -> None:
@@ -84,7 +93,8 @@ class OpenFiles:
 
             self.most = min(max(resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 4, 16), 256)
 
-    def of(self, night: StoredNight) -> BinaryIO:
+    def get(self, night: StoredNight) -> BinaryIO:
+        """Return the open file of a night."""
         if self._process != os.getpid():  # A forked worker would share the files' positions.
             _close(self._files)
             self._process = os.getpid()
@@ -95,47 +105,12 @@ class OpenFiles:
         return file
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return OpenFiles, ()
+        return FileHandleCache, ()
 
 
 def _close(files: dict[Path, BinaryIO]) -> None:
     while files:
         files.popitem()[1].close()
-
-
-def remembered(path: Path, what: str, work: Callable[[], Any]) -> Any:
-    """Return what `work` finds out about a stored file, which is redone only if that changes."""
-    note = path.parent / ".checked" / f"{path.stem}.{what}.json"
-    current = identity(path)[1:]
-    with suppress(OSError, ValueError, TypeError):
-        then, result = json.loads(note.read_bytes())
-        if then == current:
-            return result
-    result = work()
-    with suppress(OSError):  # A colleague's folder may not be ours to write in.
-        write_json(note, [current, result])
-    return result
-
-
-def cached_measures(cache_dir: Path, recording: Recording, terms: Terms) -> Measures:
-    """Measure a lead, or read what an earlier run found, so that no signal is read again."""
-    described = [_source(recording), terms, [recording.channels[i].mean_of for i, _ in terms]]
-    key = hashlib.sha256(json.dumps(described).encode()).hexdigest()[:20]
-    path = cache_dir / ".checked" / f"lead-{key}.npz"
-    with suppress(Exception), np.load(path) as saved:  # Any fault means measuring again.
-        return Measures(**saved)
-    measures = measure(recording, terms)
-    with suppress(OSError), atomic(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **measures._asdict())
-    return measures
-
-
-def _source(recording: Recording) -> list[Any]:
-    """Return what changes with a recording's samples, or with the rate and unit given for them."""
-    stated = [
-        (channel.sfreq, channel.unit) for channel in recording.channels if not channel.mean_of
-    ]
-    return [[identity(file) for file in recording.files], stated]
 
 
 def store_night(
@@ -146,32 +121,90 @@ def store_night(
     hypnogram: Hypnogram,
     steps: Preprocessing,
 ) -> StoredNight:
-    """Return the windows of the epochs in `hypnogram`, preparing them unless they are stored."""
-    description = [
-        FORMAT_VERSION,
-        _METHOD_VERSION,
-        [identity(file) for file in recording.files],
-        [d if d.left_out or d.unreferenced else d[:4] for d in derivations],
+    """Return the windows of the epochs that `hypnogram` spans, preparing them unless stored.
+
+    The key holds only what made the signal, so other stages for the same epochs cost nothing.
+    """
+    sources, origin, n_epochs = (
+        sources_of(cache_dir, recording),
         hypnogram.origin,
-        hypnogram.stages.tobytes().hex(),
-        _effective(steps, derivations),
+        len(hypnogram.stages),
+    )
+    leads = [
+        [describe_terms(recording, d.terms), d.kind, d.left_out, d.unreferenced]
+        for d in derivations
     ]
-    if recording.may_lose_samples or recording.gaps:  # Their holes were not always bridged.
-        description.append(_source(recording))
-    if means := [recording.channels[i].mean_of for d in derivations for i, _ in d.terms[1:]]:
-        description += filter(None, means)
-    key = hashlib.sha256(json.dumps(description).encode()).hexdigest()[:20]
-    path = cache_dir / f"{re.sub(r'[^A-Za-z0-9_-]+', '_', name)[:60]}-{key}.h5"
+    key = short_hash(
+        [_METHOD_VERSION, sources, leads, origin, n_epochs, _effective(steps, derivations)]
+    )
+    prefix = re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:60]
+    path = cache_dir / f"{prefix}-{key}.h5"
+    earlier = cache_dir / f"{prefix}-{_version_1_key(recording, derivations, hypnogram, steps)}.h5"
     with lock(cache_dir / ".locks" / key):
-        if path.exists():
+        for found in filter(Path.exists, (path, earlier)):
             try:
-                remembered(path, "sound", lambda: len(open_stored(path, verify=True)))
-                return open_stored(path)
+                cached_check(found, note_on(found, "sound"), partial(_verify, found))
+                return open_stored(found)
             except Exception:  # h5py raises all kinds on a damaged file.
-                log.warning(f"{path} is damaged, and is rebuilt.")
-        _write(path, recording, derivations, hypnogram, steps)
-        remembered(path, "sound", lambda: len(hypnogram.stages))
+                log.warning(f"{found} is damaged, and is rebuilt.")
+        night = preprocess(recording, derivations, steps, origin, n_epochs)
+        about = {
+            "channels": json.dumps([derivation.label for derivation in derivations]),
+            "preprocessing": json.dumps(_effective(steps, derivations)),
+            "sources": json.dumps(sources),
+            "simulated": recording.simulated,
+        }
+        _write(path, night, origin, about)
+        cached_check(path, note_on(path, "sound"), lambda: n_epochs)
         return open_stored(path)
+
+
+def open_stored(path: Path, *, verify: bool = False) -> StoredNight:
+    """Read a stored night's small arrays. With `verify`, check the whole file's checksum too."""
+    with h5py.File(path, "r", locking=False) as file:
+        check_version({"format_version": int(file.attrs["format_version"])}, FORMAT_VERSION, path)
+        windows, usable, checksum = file["windows"], file["usable"][:], file.attrs["checksum"]
+        # Version 1 kept the stages, which were unscored wherever nothing was recorded.
+        stages = file["stages"][:] if "stages" in file else None
+        night = StoredNight(
+            path=path,
+            origin=float(file.attrs["origin"]),
+            recorded=file["recorded"][:] if stages is None else usable | (stages != UNSCORED),
+            usable=usable,
+            shape=windows.shape,
+            removed=file.attrs["ica_removed"].tolist(),
+            offset=windows.id.get_offset(),
+            sources=json.loads(file.attrs.get("sources", "{}")),
+            stages=stages,
+        )
+    if verify:
+        by_epoch = night.recorded if stages is None else stages
+        found = _checksum(night.origin, night.shape, by_epoch, usable)
+        for first in range(0, len(night), 128):
+            found = zlib.crc32(night[first : first + 128].data, found)
+        if found != checksum:
+            raise HypnotorchError(f"{path} is damaged: its checksum is wrong.")
+    return night
+
+
+def _verify(path: Path) -> int:
+    return len(open_stored(path, verify=True))
+
+
+def _version_1_key(
+    recording: Recording,
+    derivations: Sequence[Derivation],
+    hypnogram: Hypnogram,
+    steps: Preprocessing,
+) -> str | None:
+    """Return the key under which an earlier release stored the same windows, if it could have."""
+    if recording.may_lose_samples or recording.gaps:  # It did not bridge their holes.
+        return None
+    leads = [d if d.left_out or d.unreferenced else d[:4] for d in derivations]
+    files, stages = list(map(file_identity, recording.files)), hypnogram.stages.tobytes().hex()
+    return short_hash(
+        [1, 1, files, leads, hypnogram.origin, stages, _effective(steps, derivations)]
+    )
 
 
 def _effective(steps: Preprocessing, derivations: Sequence[Derivation]) -> dict[str, Any]:
@@ -184,57 +217,17 @@ def _effective(steps: Preprocessing, derivations: Sequence[Derivation]) -> dict[
     return described
 
 
-def open_stored(path: Path, *, verify: bool = False) -> StoredNight:
-    with h5py.File(path, "r", locking=False) as file:
-        check_version({"format_version": int(file.attrs["format_version"])}, FORMAT_VERSION, path)
-        windows = file["windows"]
-        night = StoredNight(
-            path,
-            float(file.attrs["origin"]),
-            file["stages"][:],
-            file["usable"][:],
-            windows.shape,
-            file.attrs["ica_removed"].tolist(),
-            windows.id.get_offset(),
-        )
-        checksum = file.attrs["checksum"]
-    if verify:
-        blocks = (night[first : first + 128] for first in range(0, len(night), 128))
-        found = _checksum(night.origin, night.shape, night.stages, night.usable)
-        for block in blocks:
-            found = zlib.crc32(block.data, found)
-        if found != checksum:
-            raise HypnotorchError(f"{path} is damaged: its checksum is wrong.")
-    return night
+def _checksum(origin: float, shape: Sequence[int], *by_epoch: Mask | Stages) -> int:
+    parts = [np.array([origin, *shape], "<f8"), *by_epoch]
+    return zlib.crc32(b"".join(part.tobytes() for part in parts))
 
 
-def _checksum(origin: float, shape: Sequence[int], stages: Stages, usable: Mask) -> int:
-    return zlib.crc32(
-        np.array([origin, *shape], "<f8").tobytes() + stages.tobytes() + usable.tobytes()
-    )
-
-
-def _write(
-    path: Path,
-    recording: Recording,
-    derivations: Sequence[Derivation],
-    hypnogram: Hypnogram,
-    steps: Preprocessing,
-) -> None:
-    prepared = preprocess(recording, derivations, steps, hypnogram.origin, len(hypnogram.stages))
-    stages = np.where(prepared.recorded, hypnogram.stages, -1).astype(np.int8)
-    usable = ~np.asarray(prepared.blank.all(axis=1))
-    windows = prepared.windows.astype("<f4", copy=False)
-    checksum = zlib.crc32(windows.data, _checksum(hypnogram.origin, windows.shape, stages, usable))
+def _write(path: Path, night: PreprocessedNight, origin: float, about: dict[str, Any]) -> None:
+    recorded, usable = night.recorded, ~np.asarray(night.blank.all(axis=1))
+    windows = night.windows.astype("<f4", copy=False)
+    checksum = zlib.crc32(windows.data, _checksum(origin, windows.shape, recorded, usable))
     # Through a Python file, a full disk is a plain OSError rather than a crash in HDF5.
     with atomic(path) as scratch, scratch.open("w+b") as handle, h5py.File(handle, "w") as file:
-        file["stages"], file["usable"], file["windows"] = stages, usable, windows
-        file.attrs.update(
-            format_version=FORMAT_VERSION,
-            origin=hypnogram.origin,
-            channels=json.dumps([derivation.label for derivation in derivations]),
-            preprocessing=json.dumps(_effective(steps, derivations)),
-            ica_removed=np.array(prepared.removed, float),
-            simulated=recording.simulated,
-            checksum=checksum,
-        )
+        file["recorded"], file["usable"], file["windows"] = recorded, usable, windows
+        file.attrs.update(about, format_version=FORMAT_VERSION, origin=origin, checksum=checksum)
+        file.attrs["ica_removed"] = np.array(night.removed, float)

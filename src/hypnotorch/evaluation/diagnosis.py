@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from hypnotorch.errors import counted
-from hypnotorch.evaluation.agreement import confusion_matrix, scores
 from hypnotorch.evaluation.metrics import NightPrediction
+from hypnotorch.evaluation.scores import confusion_matrix, scores
 from hypnotorch.hypnogram import STAGE_SETS, UNSCORED
 
 _NEARLY_ALL = 0.95
@@ -20,7 +20,7 @@ _PARTS = {"test": "test", "val": "validation", "train": "training"}
 
 
 def diagnose(predictions: Mapping[str, Sequence[NightPrediction]], trained: bool) -> list[str]:
-    """`predictions` are by part of the split. Only a model `trained` here is told how to learn."""
+    """Return warnings, given the predictions by split and whether this run `trained` the model."""
     part = next((part for part in _PARTS if predictions.get(part)), None)
     if part is None:
         return []

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from hypnotorch.models import Network
-from hypnotorch.models.network import Reading
+from hypnotorch.networks import Network
+from hypnotorch.networks.network import InferenceWindows
 
 Groups = Sequence[Sequence[int]]
 Indices = NDArray[np.intp]
@@ -22,7 +22,7 @@ _EPOCHS_AT_ONCE, _SEQUENCES_AT_ONCE = 1024, 512  # for a network that embeds eac
 
 
 class NightWindows(Protocol):
-    """(epochs, channels, samples): an array, a tensor, or read on demand."""
+    """A night's (epochs, channels, samples): an array, a tensor, or a stored night."""
 
     def __len__(self) -> int: ...
 
@@ -46,37 +46,37 @@ def predict_night(
         logits = network(x) if per_epoch == 1 else network.segment(x, per_epoch)
         return logits.float().softmax(-1).reshape(*x.shape[:2], -1)
 
-    reading = network.reading
-    epochs = _epochs_to_read(windows, reading)
+    layout = network.inference_windows
+    epochs = _epochs_to_read(windows, layout)
     result = torch.full((len(windows), per_epoch * network.n_outputs), torch.nan)
     with _evaluating(network):
-        if len(epochs) and reading.embedding_window:
+        if len(epochs) and layout.embedding_window:
             embeddings = _embed_once(network, windows, epochs, groups[0])
             result[epochs] = _average_pieces(
                 lambda rows: network.classify(embeddings[rows]).float().softmax(-1),
                 len(epochs),
-                reading._replace(batch=_SEQUENCES_AT_ONCE),
+                layout._replace(batch=_SEQUENCES_AT_ONCE),
             )
         elif len(epochs):
-            result[epochs] = _read_pieces(probabilities, network, reading, windows, epochs, groups)
+            result[epochs] = _read_pieces(probabilities, network, layout, windows, epochs, groups)
     return result.reshape(-1, network.n_outputs)
 
 
 def embed_night(network: Network, windows: NightWindows, groups: Groups) -> Tensor:
     """Return `(epochs, n_embedding)` on the CPU, with NaN for an epoch that is left out."""
-    reading = network.reading if network.embeds_in_context else Reading()
-    epochs = _epochs_to_read(windows, reading)
+    layout = network.inference_windows if network.embeds_in_context else InferenceWindows()
+    epochs = _epochs_to_read(windows, layout)
     result = torch.full((len(windows), network.n_embedding or 0), torch.nan)
     with _evaluating(network):
-        if len(epochs) and reading.embedding_window:
+        if len(epochs) and layout.embedding_window:
             result[epochs] = _embed_once(network, windows, epochs, groups[0]).float().cpu()
         elif len(epochs):
-            result[epochs] = _read_pieces(network.embed, network, reading, windows, epochs, groups)
+            result[epochs] = _read_pieces(network.embed, network, layout, windows, epochs, groups)
     return result
 
 
-def _epochs_to_read(windows: NightWindows, reading: Reading) -> Indices:
-    return np.flatnonzero(_has_signal(windows)) if reading.skips_blanks else np.arange(len(windows))
+def _epochs_to_read(windows: NightWindows, layout: InferenceWindows) -> Indices:
+    return np.flatnonzero(_has_signal(windows)) if layout.skips_blanks else np.arange(len(windows))
 
 
 def _load(windows: NightWindows, epochs: Indices, network: Network) -> Tensor:
@@ -93,10 +93,10 @@ def _embed_once(
     group: Sequence[int],
 ) -> Tensor:
     """Embed each of `epochs` among its neighbours, a stretch of the night at a time."""
-    reach = (network.reading.embedding_window or 1) // 2
+    reach = (network.inference_windows.embedding_window or 1) // 2
     length = math.ceil(len(epochs) / math.ceil(len(epochs) / _EPOCHS_AT_ONCE))
     parts = []
-    for read, kept in _pieces(len(epochs), Reading(epochs=length, overlap=reach)):
+    for read, kept in _pieces(len(epochs), InferenceWindows(epochs=length, overlap=reach)):
         x = _inputs(_load(windows, epochs[None, read], network), group, network)[0]
         parts.append(
             network.embed_stretch(x, slice(kept.start - read.start, kept.stop - read.start))
@@ -107,7 +107,7 @@ def _embed_once(
 def _read_pieces(
     forward: Callable[[Tensor], Tensor],
     network: Network,
-    reading: Reading,
+    layout: InferenceWindows,
     windows: NightWindows,
     epochs: Indices,
     groups: Groups,
@@ -124,13 +124,15 @@ def _read_pieces(
         weights = (live | ~live.any(0))[..., None]
         return (outputs * weights).sum(0) / weights.sum(0)
 
-    return _average_pieces(vote, len(epochs), reading)
+    return _average_pieces(vote, len(epochs), layout)
 
 
-def _average_pieces(forward: Callable[[Indices], Tensor], count: int, reading: Reading) -> Tensor:
+def _average_pieces(
+    forward: Callable[[Indices], Tensor], count: int, layout: InferenceWindows
+) -> Tensor:
     """Return for each of `count` epochs the mean of what `forward` gives for it in every piece."""
     total, votes = torch.zeros(0), torch.zeros(count, 1)
-    for batch in _batches(_pieces(count, reading), reading.batch):
+    for batch in _batches(_pieces(count, layout), layout.batch):
         rows = np.stack([np.arange(read.start, read.stop) for read, _ in batch])
         read, kept = batch[0]
         inner = slice(kept.start - read.start, kept.stop - read.start)
@@ -148,15 +150,15 @@ def _has_signal(windows: NightWindows) -> Tensor:
     return torch.cat([block.flatten(1).any(1).cpu() for block in blocks])
 
 
-def _pieces(n_epochs: int, reading: Reading) -> Iterator[_Piece]:
+def _pieces(n_epochs: int, layout: InferenceWindows) -> Iterator[_Piece]:
     """Without a step the last piece may be short. With one, it ends where the night does."""
-    starts = list(range(0, n_epochs, reading.epochs))
-    if reading.step and n_epochs > reading.epochs:
-        last = n_epochs - reading.epochs
-        starts = [*range(0, last, reading.step), last]
+    starts = list(range(0, n_epochs, layout.epochs))
+    if layout.step and n_epochs > layout.epochs:
+        last = n_epochs - layout.epochs
+        starts = [*range(0, last, layout.step), last]
     for start in starts:
-        stop = min(start + reading.epochs, n_epochs)
-        read = slice(max(start - reading.overlap, 0), min(stop + reading.overlap, n_epochs))
+        stop = min(start + layout.epochs, n_epochs)
+        read = slice(max(start - layout.overlap, 0), min(stop + layout.overlap, n_epochs))
         yield _Piece(read, slice(start, stop))
 
 

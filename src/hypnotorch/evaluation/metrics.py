@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.functional.classification import multiclass_confusion_matrix
+from typing_extensions import override
 
-from hypnotorch.evaluation.agreement import HEADLINE, finite, summarise
-from hypnotorch.hypnogram import EPOCH_SECONDS, STAGE_SETS, STAGES, UNSCORED, Stages
+from hypnotorch.evaluation.scores import HEADLINE, finite_or_none, summarise_confusion
+from hypnotorch.hypnogram import EPOCH_SECONDS, STAGE_SETS, STAGES, UNSCORED, Stages, StageSet
 
 
 class PooledScores(Metric):
-    """Sums a confusion matrix and the cross-entropy. Unscored epochs count in neither."""
+    """A metric that sums a confusion matrix and the cross-entropy over scored epochs."""
 
     full_state_update = False
     confusion: Tensor
@@ -30,6 +31,7 @@ class PooledScores(Metric):
         self.add_state("loss_sum", torch.zeros(()), "sum")
         self.add_state("weight_sum", torch.zeros(()), "sum")
 
+    @override
     def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:
         scored = labels != UNSCORED
         probabilities, labels = probabilities[scored], labels[scored]
@@ -43,13 +45,16 @@ class PooledScores(Metric):
         self.loss_sum += (losses * weight).sum()
         self.weight_sum += weight.sum()
 
+    @override
     def compute(self) -> dict[str, Any]:
-        loss = finite((self.loss_sum / self.weight_sum).item())
-        return {"loss": loss} | summarise(self.confusion.cpu().numpy(), self.classes)
+        loss = finite_or_none((self.loss_sum / self.weight_sum).item())
+        return {"loss": loss} | summarise_confusion(self.confusion.cpu().numpy(), self.classes)
 
 
 @dataclass(frozen=True)
 class NightPrediction:
+    """A model's probabilities for one night, beside the expert's stages."""
+
     subject: str
     recording: str
     origin: float
@@ -59,12 +64,14 @@ class NightPrediction:
 
     @property
     def predicted(self) -> Stages:
+        """The likeliest stage of each epoch that the expert scored."""
         return np.where(self.expert == UNSCORED, UNSCORED, self.probabilities.argmax(1)).astype(
             np.int8
         )
 
     @property
     def onsets(self) -> NDArray[np.float64]:
+        """When each epoch begins, in seconds into the recording."""
         return self.origin + EPOCH_SECONDS * np.arange(len(self.expert), dtype=float)
 
 
@@ -93,6 +100,22 @@ def mean_over_nights(nights: Sequence[NightPrediction]) -> dict[str, float | Non
         total = sum(scores["n_epochs"] for scores in known)
         means[name] = sum(s[name] * s["n_epochs"] for s in known) / total if total else None
     return means
+
+
+def prediction_table(
+    nights: Sequence[NightPrediction], stage_set: StageSet
+) -> tuple[list[str], list[list[Any]]]:
+    """Return the header and rows of predictions.csv: one row for each scored epoch."""
+    header = ["subject", "recording", "onset", "expert", "stage"]
+    rows = []
+    for night in nights:
+        for epoch in np.flatnonzero(night.expert != UNSCORED):
+            shares = night.probabilities[epoch]
+            onset = round(night.origin + EPOCH_SECONDS * int(epoch), 3)
+            stages = stage_set.name(night.expert[epoch]), stage_set.name(shares.argmax())
+            rounded = (round(share, 6) for share in shares.tolist())
+            rows.append([night.subject, night.recording, onset, *stages, *rounded])
+    return [*header, *(f"p_{stage}" for stage in stage_set.names)], rows
 
 
 def _pooled(nights: Sequence[NightPrediction]) -> dict[str, Any]:

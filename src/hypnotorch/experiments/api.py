@@ -15,13 +15,17 @@ from typing import Any
 import torch
 
 from hypnotorch.data.datamodule import SleepDataModule
-from hypnotorch.errors import HypnotorchError, explain, listing
-from hypnotorch.experiments import commands, composing, provenance
-from hypnotorch.experiments.job import Job, describe_job, resumed
-from hypnotorch.experiments.phases import plan_phases
-from hypnotorch.experiments.start import plan
-from hypnotorch.models import Network
+from hypnotorch.errors import HypnotorchError, error_message, listing
+from hypnotorch.experiments import provenance
+from hypnotorch.experiments import train as steps
+from hypnotorch.experiments.build import build_phases, initial_model, tasks_among
+from hypnotorch.experiments.compose import compose, key_of, prepare_overrides
+from hypnotorch.experiments.initial_config import load_model
+from hypnotorch.experiments.job import Job, resolve_config, saved_job
+from hypnotorch.networks import Network
+from hypnotorch.runs.folder import RunFolder
 from hypnotorch.tasks.task import Task
+from hypnotorch.training.checkpoints import load_checkpoint
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +36,8 @@ _LOGGERS = ("hypnotorch", "lightning", "lightning.pytorch", "lightning.fabric")
 
 @dataclass(frozen=True)
 class Run:
+    """A finished run: its folder, its scores and its model."""
+
     folder: Path
     metrics: dict[str, Any] = field(repr=False)  # as in metrics.json
     model: Network = field(repr=False)  # on the CPU, ready for `score`
@@ -45,38 +51,57 @@ def train(*overrides: str, config_dir: PathLike | None = None) -> Run:
     """
     with _leaving_no_trace():
         job = _job(overrides, config_dir)
-        done = commands.train(resumed(job) if job.config["resume"] is not None else job)
-    if done is None:  # It is not the first rank under srun or torchrun.
-        raise SystemExit(0)
-    model = done.model or Network.from_pretrained(done.folder, network=job.config["network"])
-    return Run(done.folder, done.results.metrics, model.cpu())
+        folder = steps.train(job)
+        if folder is None:  # It is not the first rank under srun or torchrun.
+            raise SystemExit(0)
+        return Run(folder.path, folder.metrics, load_model(str(folder.model), job.config))
 
 
-def build(*overrides: str, config_dir: PathLike | None = None) -> tuple[Task, SleepDataModule]:
+def build(
+    *overrides: str, config_dir: PathLike | None = None, checkpoint: PathLike | None = None
+) -> tuple[Task, SleepDataModule]:
     """Return a LightningModule and a LightningDataModule for a Trainer of your own.
 
     The task is the last that `train` would fit. Any before it are its `earlier_phases`, which
     share its network and the DataModule.
+
+    Args:
+        config_dir: A folder of your own configs and modules, as `--config-dir` takes.
+        checkpoint: Build the task that saved this file, with its weights, in place of overrides.
+            The classes that its config names are imported, so load only what you trust.
     """
     with _leaving_no_trace():
-        job = _job(overrides, config_dir)
+        saved = None if checkpoint is None else load_checkpoint(Path(checkpoint))
+        if saved and (overrides or config_dir):
+            raise HypnotorchError("A checkpoint brings its own config, so give nothing beside it.")
+        job = _job_of(saved, Path(checkpoint or "")) if saved else _job(overrides, config_dir)
         theirs = ("trainer", "callbacks", "logger", "resume", "hydra")
-        if idle := [o for o in job.overrides if composing.key_of(o).startswith(theirs)]:
+        if idle := [override for override in overrides if key_of(override).startswith(theirs)]:
             log.warning(f"{listing(idle)} cannot apply: with `build`, that is up to your Trainer.")
-        _, start = plan(job)
-        make_phases = plan_phases(start)
-        data = commands.load_data(start)
-        tasks = [task for phase in make_phases(data) for task in phase.to_train()]
+        initial = initial_model(job)
+        data = steps.prepare_data(job, initial)
+        tasks = tasks_among(build_phases(job, initial, data))
     if not tasks:
         raise HypnotorchError("A probe alone has nothing for a Trainer: use hypnotorch.train.")
     task = tasks[-1]
-    if task.earlier_phases:
+    if saved:
+        task = next((own for own in tasks if own.phase == saved.get("phase")), task)
+        task.load_state_dict(saved["state_dict"])
+    elif task.earlier_phases:
         log.warning(
             f"The recipe has {listing(repr(earlier.phase) for earlier in task.earlier_phases)} "
             "before this task: fit each of `task.earlier_phases` first."
         )
-    task.network.pipeline = provenance.pipeline_of(start, data, classifies=task.stages)
+    classifies = task.trains_classifier
+    task.network.pipeline = provenance.new_pipeline(job, initial.trained_on, data, classifies)
     return task, SleepDataModule(data, task)
+
+
+def _job_of(checkpoint: dict[str, Any], path: Path) -> Job:
+    if checkpoint.get("job"):
+        return Job.from_json(checkpoint["job"])
+    run = RunFolder(path.absolute().parent.parent)  # Before version 3, only the run had its config.
+    return saved_job(run, run.config)
 
 
 def _job(overrides: tuple[str, ...], config_dir: PathLike | None) -> Job:
@@ -91,18 +116,8 @@ def _job(overrides: tuple[str, ...], config_dir: PathLike | None) -> Job:
     if config_dir is not None and not Path(config_dir).is_dir():
         raise HypnotorchError(f"config_dir={config_dir} is not a folder.")
     folders = [] if config_dir is None else [str(Path(config_dir).absolute())]
-    arguments = composing.prepared(arguments, folders, sweeping=False)
-    config = composing.compose(arguments, folders)
-    resolved = composing.plain(config, config.hydra.runtime.choices)
-    job = describe_job(
-        resolved,
-        Path(config.hydra.run.dir).expanduser(),
-        arguments,
-        folders,
-        config.hydra.runtime.choices["model"],
-    )
-    job.extend_import_path()
-    return job
+    config = compose(prepare_overrides(arguments, folders, sweeping=False), folders)
+    return resolve_config(config, config.hydra, Path(config.hydra.run.dir).expanduser(), folders)
 
 
 @contextmanager
@@ -129,7 +144,7 @@ def _leaving_no_trace() -> Iterator[None]:
         try:
             yield
         except (OSError, MemoryError, torch.OutOfMemoryError) as error:
-            raise HypnotorchError(explain(error)) from error
+            raise HypnotorchError(error_message(error)) from error
         finally:
             sys.path[:] = path
             for name in os.environ.keys() - environment.keys():

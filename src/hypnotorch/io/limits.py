@@ -17,6 +17,7 @@ class LimitError(HypnotorchError):
 
 
 def check_duration(name: str, seconds: float) -> None:
+    """Refuse a recording or hypnogram that spans too long."""
     if not seconds <= MAX_SECONDS:
         raise LimitError(
             f"{name} spans {seconds / DAY_SECONDS:,.4g} days, past the limit of "
@@ -25,6 +26,7 @@ def check_duration(name: str, seconds: float) -> None:
 
 
 def check_channel_count(name: str, count: int) -> None:
+    """Refuse a recording with too many channels."""
     if count > MAX_CHANNELS:
         raise LimitError(
             f"{name} claims {count:,} channels, past the limit of {MAX_CHANNELS:,}. "
@@ -33,6 +35,7 @@ def check_channel_count(name: str, count: int) -> None:
 
 
 def check_text_size(path: Path, size: int) -> None:
+    """Refuse a hypnogram or manifest of too many bytes."""
     if size > MAX_TEXT_BYTES:
         raise LimitError(
             f"{path} holds {size / 1e6:,.0f} MB, past the limit of {MAX_TEXT_BYTES / 1e6:.0f} MB "
@@ -41,6 +44,7 @@ def check_text_size(path: Path, size: int) -> None:
 
 
 def check_table_size(path: Path, rows: int, cells: int = 0) -> None:
+    """Refuse a table with too many rows or cells."""
     for count, most, noun in ((rows, MAX_ROWS, "rows or entries"), (cells, MAX_CELLS, "cells")):
         if count > most:
             raise LimitError(

@@ -46,6 +46,7 @@ MAX_COLUMNS = 256  # Those to the right of these are not looked at.
 
 
 def read_bytes(path: Path) -> bytes:
+    """Return the content of a file, unless it is absent, empty or too large."""
     limits.first_bytes(path, 1)
     limits.check_text_size(path, path.stat().st_size)
     return path.read_bytes()
@@ -91,7 +92,7 @@ def _visible(text: str) -> str:
     return text
 
 
-def plain(text: str) -> str:
+def normalise_name(text: str) -> str:
     """Reduce a name to lower-case words without accents, for comparing."""
     if not text.isascii():
         letters = unicodedata.normalize("NFKD", text)
@@ -99,7 +100,7 @@ def plain(text: str) -> str:
     return " ".join(_WORD.findall(text.casefold()))
 
 
-def number(text: str) -> float | None:
+def parse_number(text: str) -> float | None:
     """Parse a number with a decimal point or comma."""
     if not _PLAIN_NUMBER.fullmatch(text):
         if text[:1].isalpha() or len(text) > 64:
@@ -115,6 +116,7 @@ def number(text: str) -> float | None:
 
 
 def is_workbook(content: bytes) -> bool:
+    """Whether this is an .xlsx file."""
     return content.startswith(b"PK\x03\x04")
 
 
@@ -141,6 +143,7 @@ def _tidy(rows: Iterable[Row]) -> list[Row]:
 
 
 def count_lines(text: str) -> int:
+    """Count the lines, whatever ends them."""
     return max(text.count("\n"), text.count("\r"))
 
 

@@ -1,17 +1,22 @@
-"""The networks: plain `nn.Module`s that know nothing of Lightning or Hydra."""
+"""The networks, with the functions that save, load, share and convert them."""
 
-from hypnotorch.models.braindecode import from_braindecode
-from hypnotorch.models.coarsened import with_stages as with_stages
-from hypnotorch.models.custom import CustomNetwork as CustomNetwork
-from hypnotorch.models.deepsleepnet import DeepSleepNet
-from hypnotorch.models.network import Network
-from hypnotorch.models.probe import ProbedEncoder as ProbedEncoder
-from hypnotorch.models.robustsleepnet import RobustSleepNet
-from hypnotorch.models.sincshallownet import SincShallowNet
-from hypnotorch.models.sleepstager import SleepStager
-from hypnotorch.models.usleep import USleep
+from typing import Any
 
-from_pretrained = Network.from_pretrained
+from hypnotorch.models.conversion import from_braindecode
+from hypnotorch.models.hub import push_to_hub
+from hypnotorch.models.loading import from_pretrained
+from hypnotorch.models.pipeline import with_stages as with_stages
+from hypnotorch.models.storage import save_pretrained
+from hypnotorch.networks import CustomNetwork as CustomNetwork
+from hypnotorch.networks import (
+    DeepSleepNet,
+    Network,
+    RobustSleepNet,
+    SincShallowNet,
+    SleepStager,
+    USleep,
+)
+from hypnotorch.networks import ProbedEncoder as ProbedEncoder
 
 __all__ = [
     "DeepSleepNet",
@@ -23,3 +28,16 @@ __all__ = [
     "from_braindecode",
     "from_pretrained",
 ]
+
+
+def _from_pretrained(cls: type[Network], source: Any, **options: Any) -> Network:
+    """Load a model as `hypnotorch.models.from_pretrained` does, if it is of this class."""
+    if not cls.__module__.startswith("hypnotorch."):
+        options.setdefault("network", cls)
+    return cls.check_instance(from_pretrained(source, **options))
+
+
+# These three are also methods of every network.
+Network.save_pretrained = save_pretrained
+Network.push_to_hub = push_to_hub
+Network.from_pretrained = classmethod(_from_pretrained)  # type: ignore[assignment]

@@ -3,12 +3,11 @@
 import os
 import re
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from hypnotorch.errors import HypnotorchError, require_extra
-from hypnotorch.models.storage import CONFIG, WEIGHTS, Pipeline
+from hypnotorch.errors import HypnotorchError, first_line, require_extra
+from hypnotorch.models.storage import CONFIG, WEIGHTS, save_pretrained
+from hypnotorch.networks import Network
 
 _CARD = """\
 ---
@@ -30,7 +29,7 @@ night = hypnotorch.score("night.edf", "{repo_id}")
 """
 
 
-def locate(source: str | os.PathLike[str], revision: str | None = None) -> Path:
+def find_folder(source: str | os.PathLike[str], revision: str | None = None) -> Path:
     """Return the folder of a model, given that folder, its run's folder or a Hub id."""
     path = Path(source).expanduser()
     if path.is_dir():
@@ -55,15 +54,15 @@ def locate(source: str | os.PathLike[str], revision: str | None = None) -> Path:
         hf_hub_download(str(source), WEIGHTS, revision=folder.name)
     except Exception as error:  # The client raises its own, httpx's and the system's errors.
         raise HypnotorchError(
-            f"{source} is not a folder, and the Hub did not give it ({_cause(error)}). "
+            f"{source} is not a folder, and the Hub did not give it ({first_line(error)}). "
             "Check the name, and for a private model run `hf auth login`."
         ) from error
     return folder
 
 
-def model_card(repo_id: str, network: dict[str, Any], pipeline: Pipeline | None) -> str:
-    sizes = network["arguments"]
-    facts = [f"Input: {sizes['n_chans']} channel(s) at {sizes['sfreq']:g} Hz"]
+def _model_card(repo_id: str, network: Network) -> str:
+    pipeline = network.pipeline
+    facts = [f"Input: {network.n_chans} channel(s) at {network.sfreq:g} Hz"]
     if pipeline:
         steps = pipeline.preprocessing.describe()
         facts += [f"Channels: {', '.join(pipeline.channels)}", f"Preprocessing: {steps}"]
@@ -72,27 +71,24 @@ def model_card(repo_id: str, network: dict[str, Any], pipeline: Pipeline | None)
     if trained_on and trained_on.simulated:
         facts.append("**Trained on simulated data: its stages mean nothing for real nights.**")
     listed = "\n".join(f"- {fact}" for fact in facts)
-    return _CARD.format(repo_id=repo_id, name=network["name"], facts=listed)
+    return _CARD.format(repo_id=repo_id, name=type(network.backbone).__name__, facts=listed)
 
 
-def push(
-    repo_id: str, save: Callable[[Path], None], card: str, *, private: bool, token: str | None
+def push_to_hub(
+    network: Network, repo_id: str, *, private: bool = True, token: str | None = None
 ) -> str:
+    """Upload a network with a model card, and return the commit's URL."""
     require_extra("huggingface_hub", "hub", "Pushing to the Hub")
     from huggingface_hub import HfApi
 
     api = HfApi(token=token)
     with tempfile.TemporaryDirectory() as folder:
-        save(Path(folder))
-        Path(folder, "README.md").write_text(card, encoding="utf-8")
+        save_pretrained(network, folder)
+        Path(folder, "README.md").write_text(_model_card(repo_id, network), encoding="utf-8")
         try:
             repo = api.create_repo(repo_id, private=private, exist_ok=True)
             return str(api.upload_folder(repo_id=repo.repo_id, folder_path=folder).commit_url)
         except Exception as error:
             raise HypnotorchError(
-                f"The Hub did not take {repo_id} ({_cause(error)}). Check `hf auth login`."
+                f"The Hub did not take {repo_id} ({first_line(error)}). Check `hf auth login`."
             ) from error
-
-
-def _cause(error: Exception) -> str:
-    return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.files import atomic
-from hypnotorch.models.network import Network
-from hypnotorch.models.robustsleepnet import RobustSleepNet, RobustSleepNetEnsemble
-from hypnotorch.models.storage import Pipeline, Provenance
+from hypnotorch.models.pipeline import Pipeline, Provenance
+from hypnotorch.networks.network import Network
+from hypnotorch.networks.robustsleepnet import RobustSleepNet, RobustSleepNetEnsemble
 from hypnotorch.preprocessing import Preprocessing
 
 log = logging.getLogger(__name__)
@@ -33,48 +33,51 @@ _PREPROCESSING = Preprocessing(
 _TIMEOUT = (5, 60)  # seconds to connect, and between packets
 
 
-class Member(NamedTuple):
+class PublishedFile(NamedTuple):
+    """One of the seven models in the authors' repository."""
+
     left_out: str  # the cohort that it never saw
     folder: str
     sha256: str
 
     @property
     def path(self) -> str:
+        """Its path from the repository's root."""
         return f"pretrained_model/{self.folder}/best_model.gz"
 
 
 MEMBERS = {
-    "mass": Member(
+    "mass": PublishedFile(
         "MASS",
         "415fe39c-0729-41b6-bf8a-a04570042f5c",
         "e92df6faeb56fe36367918a1330a2edb648aa0ad8cbac7d67a59b02f941d4189",
     ),
-    "dodh": Member(
+    "dodh": PublishedFile(
         "DOD-H",
         "fdbd193a-0408-4fc8-9a6a-a18351459512",
         "07ed101eb18e0bff0d72f5f547e261edc5cc4bf7c7de41fe1d5d7f9d96c4a9f7",
     ),
-    "mesa": Member(
+    "mesa": PublishedFile(
         "MESA",
         "e5844e92-6b9b-4033-8362-2f139c7bab0e",
         "97d86e0c2c1dd6628205a5ea5727800124b9bb60d3978acf8e87d702f491c3b1",
     ),
-    "dodo": Member(
+    "dodo": PublishedFile(
         "DOD-O",
         "a2eb4aed-90de-4968-8535-a424588c0dfa",
         "e79d91595e25feece64348a1e3ca537529e0a3a28a5eaecfacfdb5ed68a13eb0",
     ),
-    "sleep-edf": Member(
+    "sleep-edf": PublishedFile(
         "Sleep-EDF",
         "0dfcee73-055a-4c4d-929c-8fdf630e14f1",
         "f25df5e1efc3c43ef1d487f03b3430ef691070bb58fca78b560150e23f63fe0a",
     ),
-    "shhs": Member(
+    "shhs": PublishedFile(
         "SHHS",
         "8f1969fa-0f79-426e-aaa5-7ab3a076a215",
         "5326139c6d03a5c3e1bfc6f508975ae1904e9456df8a808fcd23611c9a786586",
     ),
-    "mros": Member(
+    "mros": PublishedFile(
         "MrOS",
         "be685bd5-eaab-4c22-b2e6-c487ecc8773c",
         "ba5c89d648257526f6f80cdc0f7bee00964bb02c9e3a0355f2ebefac683620e1",
@@ -106,13 +109,15 @@ def load(name: str, step: int = 3, window: int | None = 41) -> Network:
             members[-1].load_state_dict(weights)
     network = members[0] if len(members) == 1 else RobustSleepNetEnsemble(members)
     seen = [member.left_out for cohort, member in MEMBERS.items() if [cohort] != cohorts]
-    trained_on = Provenance(data=name, recipe=ENSEMBLE, datasets=seen, credit=CREDIT)
-    network.pipeline = Pipeline([], [], _PREPROCESSING, trained_on=trained_on)
+    trained_on = Provenance(data=name, model_name=ENSEMBLE, datasets=seen, credit=CREDIT)
+    network.pipeline = Pipeline(
+        channels=[], channel_kinds=[], preprocessing=_PREPROCESSING, trained_on=trained_on
+    )
     return network
 
 
-def seen_dataset(trained_on: Provenance | None, dataset: str | None) -> str | None:
-    """Say so if a model may have been trained on any night of this public dataset."""
+def seen_dataset_warning(trained_on: Provenance | None, dataset: str | None) -> str | None:
+    """Return a warning if a model may have been trained on this public dataset."""
     if trained_on is None or dataset not in trained_on.datasets:
         return None
     cohort = next(name for name, member in MEMBERS.items() if member.left_out == dataset)
@@ -122,8 +127,8 @@ def seen_dataset(trained_on: Provenance | None, dataset: str | None) -> str | No
     )
 
 
-def unseen_device(trained_on: Provenance | None, device: str | None) -> str | None:
-    """Say so if a published model, as it was published, meets a headband or an ear device."""
+def unseen_device_warning(trained_on: Provenance | None, device: str | None) -> str | None:
+    """Return a warning if a published model meets a headband or an ear device."""
     if device is None or trained_on is None or not trained_on.credit or trained_on.n_recordings:
         return None
     return (
@@ -133,12 +138,13 @@ def unseen_device(trained_on: Provenance | None, device: str | None) -> str | No
 
 
 def cache_folder() -> Path:
+    """Return the folder in which downloaded weights are kept."""
     from platformdirs import user_cache_path
 
     return user_cache_path("hypnotorch", appauthor=False) / ENSEMBLE
 
 
-def _weights(members: list[Member]) -> list[dict[str, Tensor]]:
+def _weights(members: list[PublishedFile]) -> list[dict[str, Tensor]]:
     if folder := os.environ.get("HYPNOTORCH_WEIGHTS"):
         return [_from_folder(Path(folder).expanduser(), member) for member in members]
     found = {member: _from_cache(member) for member in members}
@@ -153,7 +159,7 @@ def _weights(members: list[Member]) -> list[dict[str, Tensor]]:
     return list(found.values())
 
 
-def _from_folder(folder: Path, member: Member) -> dict[str, Tensor]:
+def _from_folder(folder: Path, member: PublishedFile) -> dict[str, Tensor]:
     for path in (folder / member.path, folder / ENSEMBLE / member.path):
         if path.is_file():
             return _unpack(path.read_bytes(), member, str(path))
@@ -163,11 +169,11 @@ def _from_folder(folder: Path, member: Member) -> dict[str, Tensor]:
     )
 
 
-def _cache_path(member: Member) -> Path:
+def _cache_path(member: PublishedFile) -> Path:
     return cache_folder() / f"{member.sha256[:16]}.safetensors"
 
 
-def _from_cache(member: Member) -> dict[str, Tensor]:
+def _from_cache(member: PublishedFile) -> dict[str, Tensor]:
     """Return nothing for a file that is absent or damaged, so that it is fetched again."""
     try:
         with safetensors.safe_open(_cache_path(member), "pt") as file:
@@ -182,7 +188,7 @@ def _digest(weights: dict[str, Tensor]) -> dict[str, str]:
     return {"sha256": hashlib.sha256(content).hexdigest()}
 
 
-def _download(member: Member) -> dict[str, Tensor]:
+def _download(member: PublishedFile) -> dict[str, Tensor]:
     import requests
 
     url = URL + member.path
@@ -204,7 +210,7 @@ def _download(member: Member) -> dict[str, Tensor]:
     return weights
 
 
-def _unpack(content: bytes, member: Member, origin: str) -> dict[str, Tensor]:
+def _unpack(content: bytes, member: PublishedFile, origin: str) -> dict[str, Tensor]:
     if hashlib.sha256(content).hexdigest() != member.sha256:
         raise HypnotorchError(
             f"{origin} is not the published file: its SHA-256 differs, so it is not opened. "

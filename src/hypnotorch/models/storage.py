@@ -1,102 +1,64 @@
-"""The exported model: config.json and model.safetensors. Nothing here is ever unpickled."""
+"""A model's folder: config.json and model.safetensors. Nothing here is ever unpickled."""
 
+import os
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import safetensors.torch
-from torch import Tensor
+import torch
 
 from hypnotorch import __version__
-from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import atomic, read_versioned_json, write_json
-from hypnotorch.hypnogram import STAGE_SETS, STAGES
-from hypnotorch.io.recordings.channels import kind_of
-from hypnotorch.io.recordings.montage import Montage
+from hypnotorch.models.pipeline import Pipeline, Provenance
+from hypnotorch.networks import Network
+from hypnotorch.networks.user_classes import NetworkClass
 from hypnotorch.preprocessing import Preprocessing
 
 FORMAT_VERSION = 3  # Earlier versions lack some fields, whose defaults are what they meant.
 CONFIG, WEIGHTS = "config.json", "model.safetensors"
 
 
-@dataclass(frozen=True)
-class Provenance:
-    """What a model was trained on."""
-
-    data: str
-    recipe: str
-    task: str = "supervised"
-    simulated: bool = False
-    # Whose signal was trained on, pre-training included, and who chose the best weights.
-    subjects: list[str] = field(default_factory=list)
-    val_subjects: list[str] = field(default_factory=list)
-    fingerprints: list[str] = field(default_factory=list)  # to know nights under other names
-    val_fingerprints: list[str] = field(default_factory=list)
-    n_recordings: int = 0
-    n_epochs: int = 0
-    datasets: list[str] = field(
-        default_factory=list
-    )  # public ones, of which any night may be in it
-    credit: str | None = None  # for published weights that it is, or started from
-
-    @property
-    def name(self) -> str:
-        """A published model's own, or else its recipe's."""
-        return self.data if self.credit and not self.n_recordings else self.recipe
-
-    def summary(self) -> str:
-        published = f"{listing(self.datasets)} ({self.credit})"
-        if not self.n_recordings and self.credit:
-            return published
-        kind = "simulated recording" if self.simulated else "recording"
-        own = (
-            f"{counted(self.n_recordings, kind)} of {counted(len(self.subjects), 'subject')} "
-            f"(data={self.data})"
-        )
-        return f"{own}, and before that on {published}" if self.credit else own
-
-
-@dataclass(frozen=True)
-class Pipeline:
-    """All that scoring needs besides the network."""
-
-    channels: list[str]
-    channel_kinds: list[str]
-    preprocessing: Preprocessing
-    channel_pairs: bool = False  # the network reads one EEG and one EOG, and all such pairs vote
-    stages: list[str] | None = field(default_factory=lambda: list(STAGES))  # None: an encoder only
-    trained_on: Provenance | None = None
-    alternatives: list[list[str]] = field(default_factory=list)  # for each channel, in its place
-
-    @classmethod
-    def for_channels(
-        cls, channels: Sequence[str], preprocessing: Preprocessing, n_stages: int = 5
-    ) -> Self:
-        stages = list(STAGE_SETS[n_stages].names) if n_stages in STAGE_SETS else None
-        return cls(list(channels), list(map(kind_of, channels)), preprocessing, stages=stages)
-
-    def montage(self, any_channels: bool) -> Montage:
-        others = self.alternatives or [[] for _ in self.channels]
-        return Montage(
-            slots=[[name, *rest] for name, rest in zip(self.channels, others, strict=True)],
-            kinds=self.channel_kinds,
-            mode="any" if any_channels else "pairs" if self.channel_pairs else "fixed",
-        )
-
-
-def save(
-    folder: Path, network: dict[str, Any], pipeline: Pipeline | None, weights: Mapping[str, Tensor]
+def save_pretrained(
+    network: Network,
+    folder: str | os.PathLike[str],
+    *,
+    channels: Sequence[str] | None = None,
+    preprocessing: Mapping[str, Any] | None = None,
 ) -> None:
+    """Write a network to `folder`, as config.json and model.safetensors.
+
+    A network trained elsewhere needs its `channels` and `preprocessing` to score nights.
+    """
+    if channels is not None:
+        if not network.any_channels and len(channels) != network.n_chans:
+            raise HypnotorchError(
+                f"{type(network).__name__} reads {network.n_chans} channels, not {len(channels)}."
+            )
+        steps = Preprocessing(**{"sfreq": network.sfreq, **(preprocessing or {})})
+        network.pipeline = Pipeline.for_channels(channels, steps, network.n_outputs)
+    elif preprocessing:
+        raise HypnotorchError("save_pretrained's preprocessing needs channels. Give both.")
     # Cloned, because safetensors refuses tensors that share memory, as an LSTM's do on a GPU.
-    tensors = {name: value.detach().cpu().contiguous().clone() for name, value in weights.items()}
-    with atomic(folder / WEIGHTS, durable=True) as scratch:
-        scratch.write_bytes(safetensors.torch.save(tensors))
-    header = {"format_version": FORMAT_VERSION, "hypnotorch": __version__, "network": network}
-    write_json(folder / CONFIG, header | (asdict(pipeline) if pipeline else {}))
+    weights = {k: v.detach().cpu().contiguous().clone() for k, v in network.state_dict().items()}
+    with atomic(Path(folder, WEIGHTS), durable=True) as scratch:
+        scratch.write_bytes(safetensors.torch.save(weights))
+    write_json(Path(folder, CONFIG), describe(network))
 
 
-def load(folder: Path) -> tuple[dict[str, Any], Pipeline | None, dict[str, Tensor]]:
+def describe(network: Network) -> dict[str, Any]:
+    """Return what a network's config.json holds."""
+    header = {"format_version": FORMAT_VERSION, "hypnotorch": __version__}
+    pipeline = asdict(network.pipeline) if network.pipeline else {}
+    if trained_on := pipeline.get("trained_on"):
+        trained_on["recipe"] = trained_on.pop("model_name")  # its key in every format version
+    return header | {"network": network.get_config()} | pipeline
+
+
+def load_folder(folder: Path, user_class: NetworkClass | None) -> Network:
+    """Load the network in a folder, with its weights and its pipeline."""
     for name in (CONFIG, WEIGHTS):
         if not (folder / name).is_file():
             raise HypnotorchError(
@@ -104,22 +66,30 @@ def load(folder: Path) -> tuple[dict[str, Any], Pipeline | None, dict[str, Tenso
             )
     config = read_versioned_json(folder / CONFIG, FORMAT_VERSION)
     try:
-        pipeline = None
-        if "channels" in config:
-            pipeline = Pipeline(
-                channels=list(config["channels"]),
-                channel_kinds=list(config["channel_kinds"]),
-                preprocessing=Preprocessing(**config["preprocessing"]),
-                channel_pairs=bool(config["channel_pairs"]),
-                stages=config["stages"],
-                trained_on=Provenance(**config["trained_on"]) if config["trained_on"] else None,
-                alternatives=config.get("alternatives", []),
-            )
-        return config["network"], pipeline, safetensors.torch.load_file(folder / WEIGHTS)
-    except (KeyError, TypeError, ValueError, safetensors.SafetensorError) as error:
-        raise damaged(folder, error) from error
+        with torch.random.fork_rng(devices=[]):  # Leave the caller's random numbers alone.
+            network = Network.from_config(config["network"], network=user_class)
+        network.load_state_dict(safetensors.torch.load_file(folder / WEIGHTS))
+        network.pipeline = _read_pipeline(config) if "channels" in config else None
+    except HypnotorchError as error:
+        raise HypnotorchError(f"{folder}: {error}") from error
+    except (KeyError, TypeError, ValueError, RuntimeError, safetensors.SafetensorError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else " ".join(str(error).split())
+        raise HypnotorchError(
+            f"The model in {folder} is damaged ({cause[:200]}). Copy it again."
+        ) from error
+    return network
 
 
-def damaged(folder: Path, error: Exception) -> HypnotorchError:
-    cause = f"it lacks {error}" if isinstance(error, KeyError) else " ".join(str(error).split())
-    return HypnotorchError(f"The model in {folder} is damaged ({cause[:200]}). Copy it again.")
+def _read_pipeline(config: dict[str, Any]) -> Pipeline:
+    trained_on = None
+    if fields := config["trained_on"]:
+        trained_on = Provenance(model_name=fields.pop("recipe"), **fields)
+    return Pipeline(
+        channels=list(config["channels"]),
+        channel_kinds=list(config["channel_kinds"]),
+        preprocessing=Preprocessing(**config["preprocessing"]),
+        channel_pairs=bool(config["channel_pairs"]),
+        stages=config["stages"],
+        trained_on=trained_on,
+        alternatives=config.get("alternatives", []),
+    )

@@ -8,28 +8,31 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from hypnotorch.evaluation.agreement import HEADLINE, finite, formatted
-from hypnotorch.evaluation.pooling import METRICS, Comparison, Estimate, Group
+from hypnotorch.evaluation.scores import HEADLINE, finite_or_none, format_score
 from hypnotorch.files import write_records, write_text
 from hypnotorch.reports.figures import INK, STAGE_COLOURS, WIDTH, png
 from hypnotorch.reports.page import write_page
+from hypnotorch.runs.pooling import Comparison, Experiment, ScoreInterval
 
 
 class Table(NamedTuple):
+    """A table of text, for the terminal, the page and Markdown."""
+
     title: str
     header: list[str]
     rows: list[list[str]]
 
 
 def tables(comparison: Comparison) -> list[Table]:
-    groups, titles = comparison.groups, [HEADLINE[metric] for metric in METRICS]
+    """Return those tables of a comparison that have any rows."""
+    groups, titles = comparison.groups, [HEADLINE[metric] for metric in HEADLINE]
     candidates = [
         Table(
             "Pooled test scores, with 95% intervals",
             ["Experiment", "Seeds", "Subjects", "Epochs", *titles],
             [
                 [_label(g), str(len(g.by_seed)), str(len(g.subjects)), f"{g.n_epochs:,}"]
-                + [_interval(g.estimate(metric)) for metric in METRICS]
+                + [_interval(g.estimate(metric)) for metric in HEADLINE]
                 for g in groups
             ],
         ),
@@ -38,7 +41,7 @@ def tables(comparison: Comparison) -> list[Table]:
             ["Experiment", "Cohort", "Subjects", *titles],
             [
                 [_label(g), cohort, str(len(part.subjects))]
-                + [_interval(part.estimate(metric)) for metric in METRICS]
+                + [_interval(part.estimate(metric)) for metric in HEADLINE]
                 for g in groups
                 for cohort, part in g.by_cohort().items()
                 if len(part.subjects) < len(g.subjects)
@@ -49,7 +52,7 @@ def tables(comparison: Comparison) -> list[Table]:
                 "F1 by stage",
                 ["Experiment", *stage_set.names],
                 [
-                    [_label(g), *map(formatted, g.pooled("f1").mean(0))]
+                    [_label(g), *map(format_score, g.pooled("f1").mean(0))]
                     for g in groups
                     if g.stage_set == stage_set
                 ],
@@ -61,7 +64,7 @@ def tables(comparison: Comparison) -> list[Table]:
             ["First minus second", *titles],
             [
                 [f"{_label(d.first)} − {_label(d.second)}"]
-                + [_interval(d.estimate(metric)) for metric in METRICS]
+                + [_interval(d.estimate(metric)) for metric in HEADLINE]
                 for d in comparison.differences
             ],
         ),
@@ -69,7 +72,7 @@ def tables(comparison: Comparison) -> list[Table]:
             "Beside the published figures",
             ["Experiment", "Score", "Ours", "Published"],
             [
-                [_label(g), metric, formatted(g.ours(metric)), formatted(value)]
+                [_label(g), metric, format_score(g.beside_published(metric)), format_score(value)]
                 for g in groups
                 for metric, value in (g.runs[0].config.get("published") or {}).items()
                 if g.entry == "test"
@@ -100,7 +103,7 @@ def write_comparison(comparison: Comparison, folder: Path) -> Path:
     return folder / "comparison.html"
 
 
-def _label(group: Group) -> str:
+def _label(group: Experiment) -> str:
     label = group.name
     if group.simulated:
         label += " (simulated)"
@@ -109,12 +112,12 @@ def _label(group: Group) -> str:
     return label
 
 
-def _interval(estimate: Estimate) -> str:
+def _interval(estimate: ScoreInterval) -> str:
     bounds = f" [{estimate.low:.3f}, {estimate.high:.3f}]" if np.isfinite(estimate.low) else ""
-    return formatted(estimate.value) + bounds
+    return format_score(estimate.value) + bounds
 
 
-def _csv_row(group: Group) -> dict[str, Any]:
+def _csv_row(group: Experiment) -> dict[str, Any]:
     row: dict[str, Any] = {
         "experiment": group.name,
         "labels_per_class": group.budget,
@@ -125,13 +128,18 @@ def _csv_row(group: Group) -> dict[str, Any]:
         "n_subjects": len(group.subjects),
         "n_epochs": group.n_epochs,
     }
-    for metric in METRICS:
+    for metric in HEADLINE:
         estimate, by_seed = group.estimate(metric), group.pooled(metric)
-        row[metric] = finite(estimate.value)
-        row[f"{metric}_low"], row[f"{metric}_high"] = finite(estimate.low), finite(estimate.high)
-        row[f"{metric}_sd_over_seeds"] = finite(by_seed.std(ddof=1)) if len(by_seed) > 1 else None
+        row[metric] = finite_or_none(estimate.value)
+        row[f"{metric}_low"], row[f"{metric}_high"] = (
+            finite_or_none(estimate.low),
+            finite_or_none(estimate.high),
+        )
+        row[f"{metric}_sd_over_seeds"] = (
+            finite_or_none(by_seed.std(ddof=1)) if len(by_seed) > 1 else None
+        )
     f1 = zip(group.stage_set.names, group.pooled("f1").mean(0), strict=True)
-    return row | {f"f1_{stage}": finite(value) for stage, value in f1}
+    return row | {f"f1_{stage}": finite_or_none(value) for stage, value in f1}
 
 
 def _markdown(text: str) -> str:
@@ -147,7 +155,7 @@ def _markdown_table(table: Table) -> str:
 
 
 @png
-def _intervals(groups: list[Group]) -> Figure:
+def _intervals(groups: list[Experiment]) -> Figure:
     names = [fill(group.name, 50) for group in groups]
     n_lines = max(2, *(len(name.splitlines()) for name in names))
     figure = Figure(figsize=(WIDTH, 0.9 + 0.18 * n_lines * len(groups)))
@@ -165,7 +173,7 @@ def _intervals(groups: list[Group]) -> Figure:
 
 
 @png
-def _budgets(groups: list[Group]) -> Figure:
+def _budgets(groups: list[Experiment]) -> Figure:
     budgets = list(dict.fromkeys(group.budget for group in groups))
     series = defaultdict(list)
     for group in groups:

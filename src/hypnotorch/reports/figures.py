@@ -35,7 +35,7 @@ _STYLE: dict[Any, Any] = {
 
 
 def png(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
-    """Draw in our style, leaving the user's own settings alone."""
+    """Turn a function that draws a figure into one that returns it as a PNG, in our style."""
 
     @wraps(draw)
     def rendered(*args: Arguments.args, **kwargs: Arguments.kwargs) -> bytes:
@@ -47,7 +47,7 @@ def png(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
 
 
 def stage_colours(stage_set: StageSet) -> list[str]:
-    """Each stage has the colour of one that it holds: N2's where it can."""
+    """Return the colour of each stage. A merged one has that of a stage that it holds."""
     colours = {stage_set.of_five[stage]: STAGE_COLOURS[stage] for stage in (0, 4, 3, 1, 2)}
     return [colours[code] for code in range(len(stage_set))]
 
@@ -69,6 +69,7 @@ def draw_hypnogram(
 
 @png
 def confusion(matrix: ArrayLike, classes: Sequence[str] = STAGES, truth: str = "Expert") -> Figure:
+    """Draw a confusion matrix, with the share of each row."""
     counts = np.asarray(matrix)
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
     figure = Figure(figsize=(3.9, 3.6))

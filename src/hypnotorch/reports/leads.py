@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from hypnotorch.io.recordings.montage import Choice
-from hypnotorch.preprocessing import Prepared
+from hypnotorch.io.recordings.montage import ChosenLeads
+from hypnotorch.preprocessing import PreprocessedNight
 
 STATES = ("used", "left out", "flat", "missing")
 USED, LEFT_OUT, FLAT, MISSING = range(4)
@@ -14,7 +14,7 @@ USED, LEFT_OUT, FLAT, MISSING = range(4)
 LeadStates = dict[str, NDArray[np.int8]]  # by label, an index into `STATES` for each epoch
 
 
-def lead_states(inputs: Sequence[tuple[Choice, Prepared]]) -> LeadStates:
+def lead_states(inputs: Sequence[tuple[ChosenLeads, PreprocessedNight]]) -> LeadStates:
     """Return the state of each lead that any model read or dropped, in each epoch."""
     states: LeadStates = {}
     for choice, prepared in inputs:

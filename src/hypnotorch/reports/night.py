@@ -9,7 +9,15 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, UNSCORED, Stages, StageSet, Start, runs
+from hypnotorch.hypnogram import (
+    DAY_SECONDS,
+    EPOCH_SECONDS,
+    UNSCORED,
+    Stages,
+    StageSet,
+    Start,
+    find_stretches,
+)
 from hypnotorch.reports.figures import WIDTH, draw_hypnogram, png, stage_colours
 from hypnotorch.reports.leads import STATES, LeadStates
 from hypnotorch.reports.spectrogram import SEGMENTS
@@ -24,7 +32,7 @@ _LEGEND: dict[str, Any] = {
 }
 
 
-def time_label(seconds: float, start: Start | None) -> str:
+def format_clock(seconds: float, start: Start | None) -> str:
     """Return the clock time, or without one the time since the recording began."""
     minutes = round((seconds + start.seconds if start else seconds) // 60)
     return f"{minutes // 60 % 24 if start else minutes // 60:02}:{minutes % 60:02}"
@@ -85,14 +93,14 @@ def overview(
     steps = (60, 300, 900, 1800, 3600, 7200, 21_600, 43_200, DAY_SECONDS)
     step = next((step for step in steps if span / step <= 13), 2 * DAY_SECONDS)
     ticks = np.arange(math.ceil((edges[0] + zero) / step) * step - zero, edges[-1] + 1, step)
-    power.set_xticks(ticks, [time_label(tick + 0.5, start) for tick in ticks])
+    power.set_xticks(ticks, [format_clock(tick + 0.5, start) for tick in ticks])
     return figure
 
 
 def _draw_leads(axes: Axes, leads: LeadStates, begin: float, end: float) -> None:
     for row, states in enumerate(leads.values()):
         step = (end - begin) / len(states)
-        stretches = runs(states)
+        stretches = find_stretches(states)
         bars = [(begin + first * step, (stop - first) * step) for first, stop in stretches]
         colours = [_STATE_COLOURS[states[first]] for first, _ in stretches]
         axes.broken_barh(bars, (row - 0.35, 0.7), facecolors=colours, linewidth=0)
@@ -105,7 +113,7 @@ def _draw_leads(axes: Axes, leads: LeadStates, begin: float, end: float) -> None
     axes.legend(handles=keys, fontsize=7.5, **_LEGEND)
 
 
-def least_certain(
+def least_certain_stretches(
     edges: NDArray[np.float64],
     stages: Stages,
     probabilities: NDArray[np.float32],
@@ -119,12 +127,12 @@ def least_certain(
     stretches: list[dict[str, Any]] = []
     while len(stretches) < 5 and np.isfinite(means.min()):
         first = int(means.argmin())
-        likeliest = np.argsort(-probabilities[first : first + length].mean(0))[:2]
+        likeliest_stages = np.argsort(-probabilities[first : first + length].mean(0))[:2]
         stretches.append(
             {
-                "when": "–".join(time_label(edges[i], start) for i in (first, first + length)),
+                "when": "–".join(format_clock(edges[i], start) for i in (first, first + length)),
                 "confidence": float(means[first]),
-                "stages": " or ".join(map(stage_set.name, likeliest)),
+                "stages": " or ".join(map(stage_set.name, likeliest_stages)),
             }
         )
         means[max(first - length + 1, 0) : first + length] = np.inf

@@ -1,4 +1,4 @@
-"""The figures of a training or evaluation run."""
+"""The page and the figures of a training or evaluation run."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -8,22 +8,85 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from hypnotorch.data.prepared import PreparedData
+from hypnotorch.errors import listing
 from hypnotorch.evaluation.metrics import NightPrediction
-from hypnotorch.hypnogram import EPOCH_SECONDS, Stages, StageSet
+from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Stages, StageSet
+from hypnotorch.models.pipeline import Provenance
 from hypnotorch.reports.figures import (
     INK,
     MUTED,
     STAGE_COLOURS,
     WIDTH,
+    confusion,
     draw_hypnogram,
     png,
     stage_colours,
 )
+from hypnotorch.reports.page import write_page
+from hypnotorch.runs.folder import RunFolder
+from hypnotorch.runs.results import SPLITS, Results, summary_rows
+
+_HYPNOGRAMS_SHOWN = 6
+
+
+def write_report(
+    folder: RunFolder,
+    title: str,
+    data: PreparedData,
+    results: Results,
+    trained_on: Provenance | None,
+    config_yaml: str,
+) -> None:
+    """Add the figures of the test to `results`, and write the run's page."""
+    split, record, stage_set = results.reported_split, folder.record, data.stage_set
+    if split:
+        results.figures["confusion"] = confusion(
+            results.metrics[split]["confusion"], stage_set.names
+        )
+        results.figures["hypnograms"] = hypnograms(
+            _best_to_worst(results.predictions[split]), stage_set
+        )
+    facts = {
+        "Model trained on": trained_on.summary() if trained_on else "data that is not recorded",
+        "Channels": listing(data.channels, most=30),
+        "Preprocessing": data.input_spec.preprocessing.describe(),
+        "Training": listing(data.split.train, most=200),
+        "Validation": listing(data.split.val, most=200),
+        "Test": listing(data.split.test, most=200),
+        "Seed": record["seed"],
+        "Git commit": record["git_commit"] or "none",
+        "Versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
+    }
+    write_page(
+        folder.report,
+        "run.html",
+        title=title,
+        metrics=results.metrics,
+        shown=SPLITS[split] if split else None,
+        scores=results.metrics[split] if split else None,
+        several_cohorts=any(night.cohort for night in data.nights),
+        summary=summary_rows(results.metrics),
+        sections=results.sections,
+        figures=results.figures,
+        warnings=results.warnings,
+        facts=facts,
+        config=config_yaml,
+    )
+
+
+def _best_to_worst(nights: Sequence[NightPrediction]) -> list[NightPrediction]:
+    def error_rate(night: NightPrediction) -> float:
+        return float((night.predicted != night.expert)[night.expert != UNSCORED].mean())
+
+    ranked = sorted(nights, key=error_rate)
+    places = np.linspace(0, len(ranked) - 1, min(len(ranked), _HYPNOGRAMS_SHOWN))
+    return [ranked[round(place)] for place in places]
 
 
 @png
 def curves(history: Sequence[Mapping[str, Any]], shown: Mapping[str, Sequence[str]]) -> Figure:
-    """`shown` names the scores to plot for each phase."""
+    """Draw the learning curves. `shown` names the scores to plot for each phase."""
     phases = list(dict.fromkeys(row["phase"] for row in history))
     figure = Figure(figsize=(WIDTH, 2.6 * len(phases)))
     for phase, cells in zip(
@@ -54,11 +117,12 @@ def curves(history: Sequence[Mapping[str, Any]], shown: Mapping[str, Sequence[st
 
 @png
 def hypnograms(nights: Sequence[NightPrediction], stage_set: StageSet) -> Figure:
+    """Draw the expert's and the model's hypnogram of each night."""
     figure = Figure(figsize=(WIDTH, 2.5 * len(nights)))
     for night, cell in zip(nights, figure.subfigures(len(nights), squeeze=False).flat, strict=True):
         edges = np.append(night.onsets, night.onsets[-1] + EPOCH_SECONDS) / 3600
         upper, lower = cell.subplots(2, sharex=True)
-        draw_hypnogram(upper, edges, night.expert, stage_set, "Reference")
+        draw_hypnogram(upper, edges, night.expert, stage_set, "Expert")
         draw_hypnogram(lower, edges, night.predicted, stage_set, "Model")
         upper.set_title(night.recording)
         lower.set_xlabel("Hours into the recording")
@@ -66,7 +130,8 @@ def hypnograms(nights: Sequence[NightPrediction], stage_set: StageSet) -> Figure
 
 
 @png
-def on_axes(draw: Callable[[Any], None]) -> Figure:
+def network_plot(draw: Callable[[Any], None]) -> Figure:
+    """Draw a figure that a network has of itself."""
     figure = Figure(figsize=(WIDTH, 3.6))
     draw(figure.subplots())
     return figure
@@ -76,6 +141,7 @@ def on_axes(draw: Callable[[Any], None]) -> Figure:
 def embeddings(
     by_encoder: Mapping[str, NDArray[np.float32]], stages: Stages, stage_set: StageSet
 ) -> Figure:
+    """Draw the first two principal components of each encoder's embeddings."""
     from sklearn.decomposition import PCA
     from sklearn.preprocessing import scale
 

@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hypnotorch.errors import HypnotorchError, explain
+from hypnotorch.errors import HypnotorchError, error_message
 from hypnotorch.evaluation.inference import embed_night
 from hypnotorch.hypnogram import EPOCH_SECONDS
 from hypnotorch.io.hypnograms import HypnogramOptions
 from hypnotorch.io.recordings import SampleOptions, open_parts, require_epochs, stem
 from hypnotorch.io.recordings.leads import LeadOptions, Leads
 from hypnotorch.io.recordings.recording import Recording
-from hypnotorch.models import Network
+from hypnotorch.models import from_pretrained
 from hypnotorch.models.published import ENSEMBLE
+from hypnotorch.networks import Network
+from hypnotorch.networks.user_classes import NetworkClass
 from hypnotorch.notes import merge_alike
 from hypnotorch.scoring.devices import find_device
 from hypnotorch.scoring.night import PathLike, ScoredNight
@@ -44,6 +46,7 @@ def score(
     sfreq: float | None = None,
     unit: str | None = None,
     device: str | None = None,
+    network: NetworkClass | None = None,
     stages: int | None = None,
     resolution: float = EPOCH_SECONDS,
     lights_off: str | float | None = None,
@@ -69,6 +72,7 @@ def score(
         sfreq: The sampling rate of an array or a table, in Hz.
         unit: The unit of an array or a table: "V", "mV", or by default "uV".
         device: "cpu", "cuda", "cuda:1", "mps" or "auto". By default, a model stays where it is.
+        network: Your own class, or its name, if the model was built from one.
         stages: 5, 4, 3 or 2. By default, as many as the model knows.
         resolution: Seconds for each stage. Only U-Sleep can go below an epoch.
         lights_off: A clock time like "23:10", or seconds into the recording.
@@ -94,7 +98,7 @@ def score(
     with _our_errors():
         source, name = _open(recording, join, SampleOptions(sfreq, unit, _names(channels or ())))
         options.leads.check_exclusions([source])
-        scorer = Scorer([_load(one, device) for one in models], options)
+        scorer = Scorer([_load(one, device, network) for one in models], options)
         night = scorer.stage(scorer.load(source, name))
     for warning in night.warnings:
         log.warning(f"{name}: {warning}")
@@ -113,6 +117,7 @@ def embed(
     sfreq: float | None = None,
     unit: str | None = None,
     device: str | None = None,
+    network: NetworkClass | None = None,
 ) -> NDArray[np.float32]:
     """Return `(epochs, n_embedding)` from the model's epoch encoder, with NaN where unusable.
 
@@ -120,17 +125,17 @@ def embed(
     """
     options = LeadOptions(_names(reference), _names(exclude), keep_bad_leads)
     with _our_errors():
-        network = _load(model, device)
-        if not network.n_embedding:
-            way_out = f"one of them, like {ENSEMBLE}-no-mass" if network.is_ensemble else "another"
+        encoder = _load(model, device, network)
+        if not encoder.n_embedding:
+            way_out = f"one of them, like {ENSEMBLE}-no-mass" if encoder.is_ensemble else "another"
             raise HypnotorchError(
-                f"{type(network).__name__} has no single encoder for epochs. Choose {way_out}."
+                f"{type(encoder).__name__} has no single encoder for epochs. Choose {way_out}."
             )
         source, name = _open(recording, join, SampleOptions(sfreq, unit, _names(channels or ())))
         options.check_exclusions([source])
         names = None if channels is None else _names(channels)
-        (night,) = read_inputs(Leads(source, options), [network], names, 0, require_epochs(source))
-        embeddings = embed_night(network, night.prepared.windows, night.groups).numpy()
+        (night,) = read_inputs(Leads(source, options), [encoder], names, 0, require_epochs(source))
+        embeddings = embed_night(encoder, night.prepared.windows, night.groups).numpy()
     for warning in merge_alike([*source.notes, *night.notes]):
         log.warning(f"{name}: {warning}")
     embeddings[night.blank] = np.nan
@@ -152,12 +157,13 @@ def _open(recording: Any, join: bool, samples: SampleOptions) -> tuple[Recording
     return source, stem(source.files[0]) if source.files else "recording"
 
 
-def _load(model: Any, device: str | None) -> Network:
+def _load(model: Any, device: str | None, network: NetworkClass | None) -> Network:
+    model = getattr(model, "_orig_mod", model)  # Compiling would start again for each length.
     if isinstance(model, Network):  # The caller's own network stays on its device.
         return model if device is None else copy.deepcopy(model).to(find_device(device))
     if not isinstance(model, str | os.PathLike):
         raise HypnotorchError(f"Give a model's name, folder or network, not {model!r}.")
-    return Network.from_pretrained(model).to(find_device(device or "cpu"))
+    return from_pretrained(model, network=network).to(find_device(device or "cpu"))
 
 
 def _names(names: Names | None) -> tuple[str, ...]:
@@ -171,4 +177,4 @@ def _our_errors() -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise HypnotorchError(explain(error)) from error
+        raise HypnotorchError(error_message(error)) from error

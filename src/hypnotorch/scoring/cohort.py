@@ -16,7 +16,7 @@ import torch
 
 from hypnotorch import __version__
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.files import identity
+from hypnotorch.files import file_identity
 from hypnotorch.io.recordings import SampleOptions, files_of, open_parts, stem
 from hypnotorch.scoring.night import ScoredNight
 from hypnotorch.scoring.scorer import Scorer
@@ -25,7 +25,7 @@ _NIGHTS_AT_ONCE = 2
 _GPU = threading.Lock()  # A GPU takes one night at a time, while the other is read.
 
 
-class Outcome(NamedTuple):
+class NightResult(NamedTuple):
     """What came of one night: what its NAME.json holds, or else the fault."""
 
     path: Path
@@ -37,14 +37,14 @@ class Outcome(NamedTuple):
 
 @dataclass
 class CohortScorer:
-    """Writes each night's files into `folder`."""
+    """A scorer of many nights, which writes each one's files into `folder`."""
 
     scorer: Scorer
     samples: SampleOptions
     folder: Path
     skip_existing: bool = False
 
-    def score(self, nights: Sequence[Sequence[Path]]) -> Iterator[Outcome]:
+    def score(self, nights: Sequence[Sequence[Path]]) -> Iterator[NightResult]:
         """Yield the outcome of each night, which is given as the files of its parts."""
         jobs = list(zip(nights, output_names([parts[0] for parts in nights]), strict=True))
         with _workers(min(len(nights), _NIGHTS_AT_ONCE)) as pool:
@@ -68,14 +68,14 @@ class CohortScorer:
 
     def _save(
         self, staging: Future[tuple[str, ScoredNight | None]], path: Path, name: str
-    ) -> Outcome:
+    ) -> NightResult:
         try:
             digest, night = staging.result()
             if night is not None:
                 night.save(self.folder, name, inputs=digest)
         except HypnotorchError as error:
-            return Outcome(path, name, fault=str(error))
-        return Outcome(path, name, self._result(name), skipped=night is None)
+            return NightResult(path, name, fault=str(error))
+        return NightResult(path, name, self._result(name), skipped=night is None)
 
     def _is_finished(self, name: str, digest: str) -> bool:
         endings = [".csv", "-Hypnogram.edf"] + ([".html"] if self.scorer.options.report else [])
@@ -92,7 +92,7 @@ class CohortScorer:
         files = [file for part in parts for file in files_of(part)]
         if expert := self.scorer.options.hypnogram:
             files.append(Path(expert))
-        described = [self._settings, [identity(file) for file in files if file.exists()]]
+        described = [self._settings, [file_identity(file) for file in files if file.exists()]]
         return hashlib.sha256(repr(described).encode()).hexdigest()[:32]
 
     @cached_property

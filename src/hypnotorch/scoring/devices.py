@@ -2,7 +2,7 @@
 
 import torch
 
-from hypnotorch.errors import HypnotorchError
+from hypnotorch.errors import HypnotorchError, first_line
 
 
 def find_device(name: str) -> torch.device:
@@ -15,7 +15,7 @@ def find_device(name: str) -> torch.device:
     try:
         torch.ones(1, device=name).add(1).item()
     except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).strip().splitlines()[0][:200].rstrip(".")
+        cause = first_line(error)
         raise HypnotorchError(
             f"--device {name} is not available to PyTorch {torch.__version__} ({cause}). "
             "Use --device cpu, or check the driver and that this build of PyTorch supports it."

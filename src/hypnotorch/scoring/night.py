@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.files import write_csv, write_json
-from hypnotorch.hypnogram import Stages, StageSet, Start, between, sleep_statistics
+from hypnotorch.hypnogram import Stages, StageSet, Start, epochs_between, sleep_statistics
 from hypnotorch.io.hypnograms import is_prediction, write_hypnogram
 from hypnotorch.io.limits import first_bytes
-from hypnotorch.models.storage import Pipeline
+from hypnotorch.models.pipeline import Pipeline
 from hypnotorch.reports.leads import LeadStates
 
 FORMAT_VERSION = 3  # docs/architecture.md says how the versions differ.
@@ -21,8 +21,8 @@ PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
-class Details:
-    """What only the written files need."""
+class ReportDetails:
+    """What only the written files of a night need."""
 
     stage_set: StageSet
     codes: Stages
@@ -37,20 +37,18 @@ class Details:
 
 @dataclass(frozen=True)
 class ScoredNight:
-    """One row for each epoch, or for each shorter segment."""
+    """The result of `score`, with a row for each epoch or for each shorter segment."""
 
     name: str
     onsets: NDArray[np.float64] = field(repr=False)  # seconds from the start of the recording
     duration: float  # of each row, in seconds
     stages: list[str] = field(repr=False)  # like N2, or ? for a gap or flat signal
-    probabilities: NDArray[np.float32] = field(
-        repr=False
-    )  # (rows, stages); NaN where the stage is ?
+    probabilities: NDArray[np.float32] = field(repr=False)  # (rows, stages); NaN for ?
     statistics: dict[str, Any]
     agreement: dict[str, Any] | None  # with the expert's hypnogram, if one was given
     channels: list[str]
     warnings: list[str]
-    _details: Details = field(repr=False)
+    _details: ReportDetails = field(repr=False)
 
     def to_frame(self) -> Any:
         """Return what NAME.csv holds, as a pandas DataFrame."""
@@ -116,7 +114,7 @@ class ScoredNight:
         shown = (edges, details.codes, self.probabilities)
         expert = confusion = None
         if details.expert is not None and self.agreement:
-            scored = details.expert[between(*in_bed, edges[0], len(details.expert))]
+            scored = details.expert[epochs_between(*in_bed, edges[0], len(details.expert))]
             expert = sleep_statistics(scored, stage_set=stage_set) if len(scored) else None
             confusion = figures.confusion(self.agreement["confusion"], stage_set.names)
         steps = dict.fromkeys(pipeline.preprocessing.describe() for pipeline in details.pipelines)
@@ -129,8 +127,8 @@ class ScoredNight:
             "night.html",
             **context,
             name=self.name,
-            period=" to ".join(night.time_label(edge, start) for edge in edges[[0, -1]]),
-            in_bed=" to ".join(night.time_label(edge, start) for edge in in_bed),
+            period=" to ".join(night.format_clock(edge, start) for edge in edges[[0, -1]]),
+            in_bed=" to ".join(night.format_clock(edge, start) for edge in in_bed),
             whole=span["duration"] == len(self.onsets) * self.duration,
             statistics=self.statistics,
             expert=expert,
@@ -144,7 +142,7 @@ class ScoredNight:
                 in_bed=in_bed,
                 leads=details.leads,
             ),
-            stretches=night.least_certain(*shown, start, stage_set),
+            stretches=night.least_certain_stretches(*shown, start, stage_set),
             confusion=confusion,
             facts={
                 "Channels": listing(self.channels, most=30),

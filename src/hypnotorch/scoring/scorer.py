@@ -9,22 +9,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.evaluation.agreement import confusion_matrix, likeliest, summarise
 from hypnotorch.evaluation.inference import predict_night
-from hypnotorch.hypnogram import EPOCH_SECONDS, STAGE_SETS, Hypnogram, between, sleep_statistics
-from hypnotorch.io.hypnograms import HypnogramOptions, InBed, place, read_hypnogram, time_in_bed
+from hypnotorch.evaluation.scores import confusion_matrix, likeliest_stages, summarise_confusion
+from hypnotorch.hypnogram import (
+    EPOCH_SECONDS,
+    STAGE_SETS,
+    Hypnogram,
+    epochs_between,
+    sleep_statistics,
+)
+from hypnotorch.io.hypnograms import (
+    HypnogramOptions,
+    TimeInBed,
+    place_on_recording,
+    read_hypnogram,
+    time_in_bed,
+)
 from hypnotorch.io.recordings import require_epochs
 from hypnotorch.io.recordings.channels import Derivation
 from hypnotorch.io.recordings.datasets import known_dataset
 from hypnotorch.io.recordings.leads import LeadOptions, Leads
 from hypnotorch.io.recordings.recording import Recording
-from hypnotorch.models import Network, with_stages
-from hypnotorch.models.published import seen_dataset
+from hypnotorch.models.pipeline import staging_pipeline_of, with_stages
+from hypnotorch.models.published import seen_dataset_warning
+from hypnotorch.networks import Network
 from hypnotorch.notes import merge_alike
 from hypnotorch.preprocessing import Preprocessing, preprocess
 from hypnotorch.reports.leads import lead_states
 from hypnotorch.reports.spectrogram import spectrogram
-from hypnotorch.scoring.night import Details, PathLike, ScoredNight
+from hypnotorch.scoring.night import PathLike, ReportDetails, ScoredNight
 from hypnotorch.scoring.signals import ModelInput, read_inputs
 
 _LONGEST_NIGHT_HOURS = 16
@@ -54,14 +67,14 @@ class LoadedNight:
     origin: float
     inputs: list[ModelInput]  # one for each model
     expert: Hypnogram | None
-    bed: InBed
+    bed: TimeInBed
     warnings: list[str]
     spectra: NDArray[np.float32] | None  # None without a report
     spectra_channel: str
 
 
 class Scorer:
-    """Scores nights in two steps, `load` and `stage`, so that the two can overlap."""
+    """The models and options of one command, which `load` and then `stage` each night."""
 
     def __init__(self, networks: Sequence[Network], options: ScoringOptions) -> None:
         if not networks:
@@ -69,7 +82,7 @@ class Scorer:
                 "The list of models is empty. Leave it out for the published one."
             )
         self.options = options
-        self.pipelines = [network.staging_pipeline() for network in networks]
+        self.pipelines = [staging_pipeline_of(network) for network in networks]
         self.names = [type(network.backbone).__name__ for network in networks]
         count = min(n.n_outputs for n in networks) if options.stages is None else options.stages
         self.networks = [with_stages(network, count, "--stages ") for network in networks]
@@ -108,8 +121,8 @@ class Scorer:
     def stage(self, night: LoadedNight) -> ScoredNight:
         """Run the networks on a loaded night, and sum up the result."""
         probabilities = self._predict(night.inputs)
-        stages, duration = likeliest(probabilities), EPOCH_SECONDS / self.per_epoch
-        in_bed = between(night.bed.off, night.bed.on, night.origin, len(stages), duration)
+        stages, duration = likeliest_stages(probabilities), EPOCH_SECONDS / self.per_epoch
+        in_bed = epochs_between(night.bed.off, night.bed.on, night.origin, len(stages), duration)
         if in_bed.start == in_bed.stop:
             raise HypnotorchError(
                 f"{night.recording.name} has no epoch between lights off and lights on. "
@@ -139,7 +152,7 @@ class Scorer:
             agreement=self._agreement(night.expert, probabilities) if night.expert else None,
             channels=list(dict.fromkeys(read)),
             warnings=merge_alike(warnings),
-            _details=Details(
+            _details=ReportDetails(
                 stage_set=self.stage_set,
                 codes=stages,
                 expert=night.expert.stages if night.expert else None,
@@ -160,12 +173,12 @@ class Scorer:
             return None, ["The options for reading --hypnogram are ignored, since there is none."]
         options = replace(options, stages=len(self.stage_set))
         found = read_hypnogram(Path(path), options, recording)
-        expert = place(found, recording, str(path), options)
+        expert = place_on_recording(found, recording, str(path), options)
         warnings = list(expert.notes)
         if expert.unused_map:
             warnings.append(f"--stage-map names {listing(expert.unused_map)}, which {path} lacks.")
         for pipeline in self.pipelines:
-            if seen := seen_dataset(pipeline.trained_on, known_dataset(recording)):
+            if seen := seen_dataset_warning(pipeline.trained_on, known_dataset(recording)):
                 warnings.append(seen)
         return expert if len(expert.stages) else None, warnings
 
@@ -183,8 +196,8 @@ class Scorer:
 
     def _agreement(self, expert: Hypnogram, probabilities: NDArray[np.float32]) -> dict[str, Any]:
         by_epoch = probabilities.reshape(len(expert.stages), self.per_epoch, -1).mean(axis=1)
-        matrix = confusion_matrix(expert.stages, likeliest(by_epoch), len(self.stage_set))
-        return summarise(matrix, self.stage_set.names)
+        matrix = confusion_matrix(expert.stages, likeliest_stages(by_epoch), len(self.stage_set))
+        return summarise_confusion(matrix, self.stage_set.names)
 
 
 def _liveliest(night: ModelInput) -> Derivation:

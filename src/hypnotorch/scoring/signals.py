@@ -9,11 +9,18 @@ from hypnotorch.errors import counted, listing
 from hypnotorch.io.recordings.channels import unique_labels
 from hypnotorch.io.recordings.identify import wearable_device
 from hypnotorch.io.recordings.leads import Leads
-from hypnotorch.io.recordings.montage import EMG_IN_PAIRS, Choice, Montage, has_any, input_groups
+from hypnotorch.io.recordings.montage import (
+    EMG_IN_PAIRS,
+    ChosenLeads,
+    Montage,
+    has_any,
+    input_groups,
+)
 from hypnotorch.io.recordings.quality import check_signals, describe_choice
-from hypnotorch.models import Network
-from hypnotorch.models.published import unseen_device
-from hypnotorch.preprocessing import Mask, Prepared, preprocess
+from hypnotorch.models.pipeline import montage_of, pipeline_of
+from hypnotorch.models.published import unseen_device_warning
+from hypnotorch.networks import Network
+from hypnotorch.preprocessing import Mask, PreprocessedNight, preprocess
 
 _OPTION = "--channels"
 
@@ -22,8 +29,8 @@ _OPTION = "--channels"
 class ModelInput:
     """What one model reads of a night."""
 
-    choice: Choice
-    prepared: Prepared
+    choice: ChosenLeads
+    prepared: PreprocessedNight
     groups: list[list[int]]
     blank: Mask  # epochs that get no stage
     notes: list[str]
@@ -31,7 +38,7 @@ class ModelInput:
 
 def montage_for(network: Network, names: Sequence[str] | None) -> Montage:
     """Return the model's own inputs, or the channels that the user names in their place."""
-    montage = network.montage()
+    montage = montage_of(network)
     return montage if names is None else montage.named([[name] for name in names], _OPTION)
 
 
@@ -43,11 +50,11 @@ def read_inputs(
     n_epochs: int,
 ) -> list[ModelInput]:
     """Preprocess a night for each model. Those that read alike, as folds do, share the work."""
-    done: dict[object, tuple[Prepared, list[str]]] = {}
+    done: dict[object, tuple[PreprocessedNight, list[str]]] = {}
     inputs = []
     for network in networks:
         choice = _choose(leads, network, names)
-        steps = network.input_pipeline().preprocessing
+        steps = pipeline_of(network).preprocessing
         if (key := (*choice.derivations, steps)) not in done:
             prepared = preprocess(leads.recording, choice.derivations, steps, origin, n_epochs)
             done[key] = prepared, _notes_on_signals(leads, choice, prepared)
@@ -57,17 +64,17 @@ def read_inputs(
         needed = [index for index, kind in enumerate(choice.kinds) if kind not in minor]
         blank = np.asarray(prepared.blank[:, needed or slice(None)].all(axis=1))
         notes = [*_notes_on_channels(leads, network, choice), *faults]
-        groups = input_groups(choice.kinds, network.montage().mode == "pairs")
+        groups = input_groups(choice.kinds, montage_of(network).mode == "pairs")
         inputs.append(
             ModelInput(choice, prepared, groups, blank, notes + _notes_on_length(network, blank))
         )
     return inputs
 
 
-def _choose(leads: Leads, network: Network, names: Sequence[str] | None) -> Choice:
+def _choose(leads: Leads, network: Network, names: Sequence[str] | None) -> ChosenLeads:
     if leads.recording.labelled_by_user:
         # The names only label an array's rows. A model that finds none of its own takes them all.
-        own, labels = network.montage(), unique_labels(leads.recording)
+        own, labels = montage_of(network), unique_labels(leads.recording)
         fits = own.mode == "fixed" and len(labels) == len(own.slots)
         found = all(has_any(leads, slot, _OPTION) for slot in own.slots)
         names = labels if fits and not found else None
@@ -76,8 +83,8 @@ def _choose(leads: Leads, network: Network, names: Sequence[str] | None) -> Choi
     return montage_for(network, names).choose(leads, _OPTION)
 
 
-def _notes_on_channels(leads: Leads, network: Network, choice: Choice) -> list[str]:
-    notes, own = describe_choice(leads, choice), network.montage()
+def _notes_on_channels(leads: Leads, network: Network, choice: ChosenLeads) -> list[str]:
+    notes, own = describe_choice(leads, choice), montage_of(network)
     if own.mode != "any" and not own.is_own(choice):
         notes.append(
             f"Reading {listing(choice.names)} in place of the model's {listing(own.names)}."
@@ -88,8 +95,8 @@ def _notes_on_channels(leads: Leads, network: Network, choice: Choice) -> list[s
         )
     if own.mode == "pairs" and "emg" in choice.kinds:
         notes.append(EMG_IN_PAIRS)
-    if unseen := unseen_device(
-        network.input_pipeline().trained_on, wearable_device(leads.recording)
+    if unseen := unseen_device_warning(
+        pipeline_of(network).trained_on, wearable_device(leads.recording)
     ):
         notes.append(unseen)
     for derivation in choice.derivations:
@@ -102,7 +109,7 @@ def _notes_on_channels(leads: Leads, network: Network, choice: Choice) -> list[s
     return notes
 
 
-def _notes_on_signals(leads: Leads, choice: Choice, prepared: Prepared) -> list[str]:
+def _notes_on_signals(leads: Leads, choice: ChosenLeads, prepared: PreprocessedNight) -> list[str]:
     notes = check_signals(leads, choice).warnings
     missing = prepared.missing & prepared.recorded[:, None]
     for index, derivation in enumerate(choice.derivations):
@@ -116,7 +123,7 @@ def _notes_on_signals(leads: Leads, choice: Choice, prepared: Prepared) -> list[
 
 def _notes_on_length(network: Network, blank: Mask) -> list[str]:
     notes, context = [], network.context_epochs
-    length = int((~blank).sum()) if network.reading.skips_blanks else len(blank)
+    length = int((~blank).sum()) if network.inference_windows.skips_blanks else len(blank)
     if length < context:
         notes.append(
             f"The recording is too short for the model's context: {counted(length, 'epoch')}, "

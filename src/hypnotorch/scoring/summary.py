@@ -7,7 +7,7 @@ from typing import Any
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import write_records
 from hypnotorch.io.limits import first_bytes
-from hypnotorch.scoring.cohort import Outcome
+from hypnotorch.scoring.cohort import NightResult
 
 _NO_STATISTICS = (
     *("format_version", "channels", "warnings", "agreement", "trained_on", "simulated_model"),
@@ -15,7 +15,7 @@ _NO_STATISTICS = (
 )
 
 
-class Summary:
+class SummaryTable:
     """The table of a command that scores several recordings."""
 
     def __init__(self, folder: Path) -> None:
@@ -27,7 +27,7 @@ class Summary:
                 "Choose another --out folder."
             )
 
-    def write(self, outcomes: Sequence[Outcome]) -> Path:
+    def write(self, outcomes: Sequence[NightResult]) -> Path:
         """Write a row for each night, and return the table's path."""
         rows = [
             {"recording": str(outcome.path), "name": outcome.name} | _cells(outcome.result or {})

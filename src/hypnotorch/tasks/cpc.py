@@ -7,16 +7,19 @@ import torch
 from numpy.random import Generator
 from pydantic import Field
 from torch import Tensor, nn
+from typing_extensions import override
 
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.data.samplers import Indices, Samples
-from hypnotorch.models import Network
-from hypnotorch.tasks.pretext import Pretext, check_other_nights, strangers
+from hypnotorch.networks import Network
+from hypnotorch.tasks.pretext import Pretext, check_other_nights, draw_from_other_nights
 from hypnotorch.tasks.recipes import PretextRecipe
 from hypnotorch.tasks.task import Batch
 
 
 class CpcRecipe(PretextRecipe):
+    """The keys of contrastive predictive coding."""
+
     n_context: int = Field(ge=1)
     n_predicted: int = Field(ge=1)
     n_negatives: int = Field(ge=1)
@@ -25,10 +28,10 @@ class CpcRecipe(PretextRecipe):
 
 
 class Cpc(Pretext):
-    """A GRU sums up some epochs, and must pick each of the next few among negatives.
+    """Contrastive predictive coding: a GRU sums up some epochs, and picks each of the next few.
 
-    A sample is the run and then its negatives. Its labels say where among the candidates each
-    true epoch stands. At one fixed place, κ would always be 0 and ties would count as hits.
+    A sample is a run of epochs and then its negatives. Its labels say where among the candidates
+    each true epoch stands. At one fixed place, κ would always be 0 and ties would count as hits.
     """
 
     recipe_class = CpcRecipe
@@ -43,9 +46,11 @@ class Cpc(Pretext):
         self.gru = nn.GRU(size, recipe.context_size, batch_first=True)
         self.bilinear = nn.Linear(recipe.context_size, recipe.n_predicted * size, bias=False)
 
+    @override
     def suffices(self, night: Indices, alone: bool) -> bool:
         return len(night) > self.length and len(self._starts(night)) > 0
 
+    @override
     def draw(self, nights: Sequence[Indices], rng: Generator) -> Samples:
         recipe, samples = self.recipe, []
         shape = (recipe.samples_per_recording, recipe.n_negatives)
@@ -55,7 +60,7 @@ class Cpc(Pretext):
                 picks = rng.integers(len(night) - self.length, size=shape)
                 negatives = night[np.where(picks < starts, picks, picks + self.length)]
             else:
-                negatives = strangers(nights, own, shape, rng)
+                negatives = draw_from_other_nights(nights, own, shape, rng)
             samples.append(np.hstack([night[starts + np.arange(self.length)], negatives]))
         epochs = np.concatenate(samples)
         places = np.arange(len(epochs) * recipe.n_predicted) % len(self.classes)
@@ -69,6 +74,7 @@ class Cpc(Pretext):
         true = (expected * future).sum(-1, keepdim=True)
         return torch.cat([true, expected @ negatives.mT], dim=-1)
 
+    @override
     def logits(self, batch: Batch) -> Tensor:
         x, places = batch
         count = len(self.classes)

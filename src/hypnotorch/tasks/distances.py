@@ -6,18 +6,19 @@ import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor, nn
+from typing_extensions import override
 
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.data.samplers import Indices, Samples
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import EPOCH_SECONDS
-from hypnotorch.models import Network
-from hypnotorch.tasks.pretext import Pretext, check_other_nights, strangers
+from hypnotorch.networks import Network
+from hypnotorch.tasks.pretext import Pretext, check_other_nights, draw_from_other_nights
 from hypnotorch.tasks.recipes import DistanceRecipe
 
 
 class RelativePositioning(Pretext):
-    """Are two windows near in time? A linear layer reads their embeddings' absolute difference."""
+    """The task of telling whether two windows are near in time, from their embeddings."""
 
     recipe_class = DistanceRecipe
     classes = ("far", "near")
@@ -35,22 +36,25 @@ class RelativePositioning(Pretext):
         n_inputs = (self.n_windows - 1) * (network.n_embedding or 0)
         self.head = nn.Sequential(nn.Dropout(recipe.dropout), nn.Linear(n_inputs, 1))
         if recipe.loss is None:
-            self.loss.own = _binary_cross_entropy
+            self.loss.custom = _binary_cross_entropy
 
+    @override
     def suffices(self, night: Indices, alone: bool) -> bool:
-        line = Timeline(night, self.recipe, self.n_windows)
+        line = NightTimeline(night, self.recipe, self.n_windows)
         return line.suffices(alone or self.recipe.same_recording_negatives)
 
+    @override
     def draw(self, nights: Sequence[Indices], rng: Generator) -> Samples:
         return draw_by_distance(nights, self.recipe, self.n_windows, rng)
 
+    @override
     def forward(self, x: Tensor) -> Tensor:
         logit = self.head(self.network.embed(x).diff(dim=1).abs().flatten(1))
         return torch.cat([torch.zeros_like(logit), logit], dim=1)
 
 
 class TemporalShuffling(RelativePositioning):
-    """Does a window lie between two near ones, or far from both?"""
+    """The task of telling whether a window lies between two near ones, or far from both."""
 
     classes = ("shuffled", "ordered")
     n_windows = 3
@@ -63,21 +67,21 @@ def _binary_cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
 def draw_by_distance(
     nights: Sequence[Indices], recipe: DistanceRecipe, size: int, rng: Generator
 ) -> Samples:
-    """Label 1 for a near pair or an ordered triple, and 0 otherwise, equally often."""
+    """Draw samples of label 1 (a near pair or an ordered triple) and label 0, equally often."""
     same = recipe.same_recording_negatives or len(nights) == 1
     near, far = [], []
     for own, night in enumerate(nights):
-        line = Timeline(night, recipe, size)
+        line = NightTimeline(night, recipe, size)
         n_near = (recipe.samples_per_recording + own % 2) // 2  # An odd one alternates.
         n_far = recipe.samples_per_recording - n_near
-        others = None if same else strangers(nights, own, n_far, rng)
+        others = None if same else draw_from_other_nights(nights, own, n_far, rng)
         near.append(line.positives(n_near, rng))
         far.append(line.negatives(n_far, rng, others))
     epochs = np.concatenate(near + far)
     return epochs, (np.arange(len(epochs)) < sum(map(len, near))).astype(np.int64)
 
 
-class Timeline:
+class NightTimeline:
     """One night's usable epochs, and for each of them which others are near and far.
 
     Distances are taken on the grid, where gaps and dropped epochs keep their place.
@@ -98,15 +102,17 @@ class Timeline:
         self.with_far = np.intersect1d(with_far, self.with_near) if size == 3 else with_far
 
     def suffices(self, same_recording: bool) -> bool:
+        """Whether the night has near epochs, and if need be far ones."""
         return len(self.with_near) > 0 and (len(self.with_far) > 0 or not same_recording)
 
     def positives(self, count: int, rng: Generator) -> Indices:
+        """Draw `count` near pairs, or ordered triples."""
         first, last = self._anchors(self.with_near, count, rng)
         between = [rng.integers(first + 1, last)] if self.size == 3 else []
         return self.epochs[np.stack([first, *between, last], axis=1)]
 
     def negatives(self, count: int, rng: Generator, others: Indices | None) -> Indices:
-        """Put a far epoch in second place: one of this night, or else one of `others`."""
+        """Draw `count` samples whose second epoch is far: one of this night, or of `others`."""
         starts = self.with_far if others is None else self.with_near
         if self.size == 3:
             first, last = self._anchors(starts, count, rng)

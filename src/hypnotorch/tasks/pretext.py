@@ -5,22 +5,25 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor, nn
+from typing_extensions import override
 
-from hypnotorch.data.datamodule import HeldOut
+from hypnotorch.data.datamodule import HeldOutBatches
+from hypnotorch.data.datasets import EpochDataset
+from hypnotorch.data.nights import InputSpec
 from hypnotorch.data.prepared import PreparedData
-from hypnotorch.data.samplers import BatchSampler, Indices, Request, Samples, seed_of
-from hypnotorch.data.windows import Windows
+from hypnotorch.data.samplers import BatchIndices, BatchSampler, Indices, Samples, derive_seed
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.evaluation.results import Results, Section
-from hypnotorch.models import Network, ProbedEncoder
+from hypnotorch.networks import Network, ProbedEncoder
 from hypnotorch.reports import figures
+from hypnotorch.runs.results import Results, Section
 from hypnotorch.tasks.losses import Loss
+from hypnotorch.tasks.phase import require_encoder
 from hypnotorch.tasks.recipes import PretextRecipe
 from hypnotorch.tasks.task import Batch, Task
 
@@ -30,11 +33,12 @@ _MOST_CLASSES_SHOWN = 6
 
 
 class Pretext(Task):
-    """A subclass names its `classes`, builds its head, and writes `draw` and `forward`."""
+    """A task without labels. A subclass gives `classes`, a head, `draw` and `forward`."""
 
     phase = "pretext"
     curves = ("loss", "accuracy")
-    recipe_class: type[PretextRecipe] = PretextRecipe  # its keys under `ssl`
+    recipe_class: ClassVar[type[PretextRecipe]] = PretextRecipe  # its keys under `ssl`
+    needs_labels = False
     classes: Sequence[str]
     requirement = "this task"  # completes "too short for ..."
 
@@ -45,14 +49,19 @@ class Pretext(Task):
         self.loss = Loss(recipe.loss, None)
         self.loss.check(len(self.classes))
         self.windows = self._windows("train", recipe.augmentations)
-        sampler = self._sampler("train", seed_of(seed, self.phase))
+        sampler = self._sampler("train", derive_seed(seed, self.phase))
         if sampler is None:
             raise HypnotorchError(
                 f"Every training recording is too short for {self.requirement}. "
                 "Add longer ones, or lower that."
             )
         self.sampler = sampler
-        self._fixed: dict[str, list[Request]] = {}
+        self._fixed: dict[str, list[BatchIndices]] = {}
+
+    @classmethod
+    @override
+    def check(cls, network: Network, recipe: Any, inputs: InputSpec, option: str) -> None:
+        require_encoder(network, option)
 
     @abstractmethod
     def draw(self, nights: Sequence[Indices], rng: Generator) -> Samples:
@@ -64,7 +73,7 @@ class Pretext(Task):
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
-        """`(batch, windows, channels, samples)` gives logits, `(batch, ..., classes)`."""
+        """Turn `(batch, windows, channels, samples)` into logits, `(batch, ..., classes)`."""
 
     def logits(self, batch: Batch) -> Tensor:
         """Return the logits that the batch's labels index."""
@@ -74,9 +83,11 @@ class Pretext(Task):
         """Whether a night can give samples. It is `alone` if its split has no other."""
         return True
 
+    @override
     def network_parameters(self) -> list[nn.Parameter]:
         return self.network.encoder_parameters()
 
+    @override
     def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         logits, labels = self.logits(batch).flatten(0, -2).float(), batch[1].flatten()
         loss = self.loss(logits, labels)
@@ -84,26 +95,29 @@ class Pretext(Task):
         self.track("accuracy", (logits.argmax(1) == labels).float().mean(), len(labels))
         return loss
 
-    def held_out(self, part: str) -> HeldOut:
-        """The samples are the same for every pass and seed."""
+    def held_out(self, part: str) -> HeldOutBatches:
+        """Return the batches of "val" or "test", which are the same for every pass and seed."""
         if part not in self._fixed:
-            self._fixed[part] = list(self._sampler(part, seed_of(0, part)) or ())
-        nothing = Request(np.empty((0, 1), int), np.empty(0, int))
+            self._fixed[part] = list(self._sampler(part, derive_seed(0, part)) or ())
+        nothing = BatchIndices(np.empty((0, 1), int), np.empty(0, int))
         windows = self._windows(part) if self._fixed[part] else self.windows
-        return HeldOut(windows, self._fixed[part], nothing)
+        return HeldOutBatches(windows, self._fixed[part], nothing)
 
+    @override
     def score(self, batch: Batch) -> None:
         self.scores.update(self.predict_step(batch).flatten(0, -2), batch[1].flatten())
 
+    @override
     def predict_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         if not len(batch[0]):
             return torch.empty(0, len(self.classes), device=self.device)
         return self.logits(batch).float().softmax(-1)
 
+    @override
     def finish(self, results: Results, device: torch.device) -> Network:
         self.to(device)
         scores = {part: self._evaluate(part) for part in ("val", "test")}
-        results.add("pretext", "pretext task", scores)
+        results.add_extra("pretext", scores)
         if shown := scores["test"] or scores["val"]:
             text = (
                 f"Accuracy {shown['accuracy']:.3f} and loss {shown['loss']:.3f} on "
@@ -133,9 +147,9 @@ class Pretext(Task):
             entry["n_samples"] = entry.pop("n_epochs")
         return scores | {"per_class": per_class}
 
-    def _windows(self, part: str, augmentations: Sequence[Any] = ()) -> Windows:
+    def _windows(self, part: str, augmentations: Sequence[Any] = ()) -> EpochDataset:
         nights = [night.windows for night in self.data.part(part)]
-        return Windows(nights, augmentations=augmentations)
+        return EpochDataset(nights, augmentations=augmentations)
 
     def _sampler(self, part: str, seed: int) -> BatchSampler | None:
         nights, short, offset = [], [], 0
@@ -167,13 +181,15 @@ class _Drawn(BatchSampler):
         return self.source(rng)
 
 
-def strangers(nights: Sequence[Indices], own: int, size: Any, rng: Generator) -> Indices:
+def draw_from_other_nights(
+    nights: Sequence[Indices], own: int, size: Any, rng: Generator
+) -> Indices:
     """Draw epochs from every night but one."""
     return rng.choice(np.concatenate([n for index, n in enumerate(nights) if index != own]), size)
 
 
 def check_other_nights(same_recording: bool, data: PreparedData) -> None:
-    """Negatives from other recordings need some."""
+    """Refuse to draw negatives from other recordings where there is only one."""
     for part in () if same_recording else ("train", "val", "test"):
         if len(data.part(part)) != 1:
             continue

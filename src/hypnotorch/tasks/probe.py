@@ -2,23 +2,26 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
+from typing_extensions import override
 
-from hypnotorch.data.nights import PreparedNight
+from hypnotorch.data.nights import InputSpec, PreparedNight
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.data.samplers import class_weights
+from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation.inference import embed_night
-from hypnotorch.evaluation.results import Results, Section
-from hypnotorch.evaluation.testing import score_parts
+from hypnotorch.evaluation.splits import score_held_out
 from hypnotorch.hypnogram import UNSCORED
-from hypnotorch.models import Network, ProbedEncoder
+from hypnotorch.networks import Network, ProbedEncoder
 from hypnotorch.reports import run
-from hypnotorch.tasks.task import Task
+from hypnotorch.runs.results import Results, Section
+from hypnotorch.tasks.phase import Phase, require_encoder, seed_weights
+from hypnotorch.tasks.recipes import ProbeRecipe
 from hypnotorch.terminal import progress_bar
 
 log = logging.getLogger(__name__)
@@ -30,18 +33,24 @@ _TOLERANCE = 1e-7
 _NIGHTS_IN_PCA = 10
 
 
-@dataclass(frozen=True)
-class Probe:
-    """A phase without passes: it probes the encoder, and an untrained one to set beside it."""
+class LinearProbe(Phase):
+    """A phase without passes, which probes the encoder and an untrained one to set beside it."""
 
-    encoder: Network
-    data: PreparedData
-    seed: int
-    c: float
+    recipe_class = ProbeRecipe
 
-    def to_train(self) -> list[Task]:
-        return []
+    def __init__(
+        self, network: Network, recipe: ProbeRecipe, data: PreparedData, seed: int
+    ) -> None:
+        self.encoder, self.recipe, self.data, self.seed = network, recipe, data, seed
 
+    @classmethod
+    @override
+    def check(cls, network: Network, recipe: Any, inputs: InputSpec, option: str) -> None:
+        require_encoder(network, option, may_use_context=True)
+        if inputs.montage.mode == "pairs":
+            raise HypnotorchError(f"{option} needs model.channel_pairs=false.")
+
+    @override
     def finish(self, results: Results, device: torch.device) -> Network:
         data = self.data
         self.encoder.to(device)
@@ -49,29 +58,32 @@ class Probe:
             log.info("There are no training labels, so the run ends with the encoder.")
             return ProbedEncoder(self.encoder, len(data.stage_set))
         log.info("Fitting the linear probe, on this encoder and on an untrained one.")
-        torch.manual_seed(self.seed)  # the weights that training starts from
-        twin = self.encoder.untrained().to(device)
-        results.add("random_encoder", "untrained encoder", score_parts(self.fit(twin), data))
+        seed_weights(self.seed)  # the weights that training starts from
+        untrained = self.encoder.untrained().to(device)
+        results.add_extra("random_encoder", score_held_out(self.fit(untrained), data))
         if nights := (data.part("test") or data.part("val"))[:_NIGHTS_IN_PCA]:
-            self._draw_embeddings(results, twin, nights)
+            self._draw_embeddings(results, untrained, nights)
         return self.fit(self.encoder)
 
     def fit(self, encoder: Network) -> ProbedEncoder:
+        """Return `encoder` under a classifier that is fitted to the training labels."""
         nights, n_stages = self.data.part("train"), len(self.data.stage_set)
         scored = np.concatenate([night.stages != UNSCORED for night in nights])
         labels = torch.from_numpy(self.data.training_labels(self.seed)[scored]).long()
         probed = ProbedEncoder(encoder, n_stages)
         probed.head.load_state_dict(
-            regress(embed_scored(encoder, nights), labels, n_stages, self.c)
+            fit_logistic_regression(
+                embed_scored(encoder, nights), labels, n_stages, self.recipe.probe_c
+            )
         )
         return probed.to(next(encoder.parameters()).device).eval()
 
     def _draw_embeddings(
-        self, results: Results, twin: Network, nights: Sequence[PreparedNight]
+        self, results: Results, untrained: Network, nights: Sequence[PreparedNight]
     ) -> None:
         stages = np.concatenate([night.stages[night.stages != UNSCORED] for night in nights])
-        if min(len(stages), twin.n_embedding or 0) > 2:
-            encoders = {"Trained encoder": self.encoder, "Untrained encoder": twin}
+        if min(len(stages), untrained.n_embedding or 0) > 2:
+            encoders = {"Trained encoder": self.encoder, "Untrained encoder": untrained}
             points = {name: embed_scored(own, nights).numpy() for name, own in encoders.items()}
             results.figures["embeddings"] = run.embeddings(points, stages, self.data.stage_set)
             text = "Principal components of the standardised embeddings of held-out epochs."
@@ -90,7 +102,9 @@ def embed_scored(encoder: Network, nights: Sequence[PreparedNight]) -> Tensor:
         )
 
 
-def regress(embeddings: Tensor, labels: Tensor, n_stages: int, c: float) -> dict[str, Tensor]:
+def fit_logistic_regression(
+    embeddings: Tensor, labels: Tensor, n_stages: int, c: float
+) -> dict[str, Tensor]:
     """Minimise what scikit-learn's balanced `LogisticRegression` does, and return a linear layer.
 
     All of `embeddings` set the standardisation, which is folded into the layer; only those with

@@ -10,6 +10,8 @@ Score = Literal["loss", "macro_f1", "kappa", "accuracy", "balanced_accuracy"]
 
 
 class Plateau(Options):
+    """The rule that lowers the rate after `patience` validations without a better score."""
+
     factor: float = Field(gt=0, lt=1)
     patience: int = Field(ge=1)
 
@@ -46,6 +48,8 @@ class Recipe(Options):
 
 
 class StagingRecipe(Recipe):
+    """The keys of a supervised phase: `model.train` or `model.pretrain`."""
+
     sampling: Literal["epochs", "oversampled", "sequences", "balanced_sequences"] = "epochs"
     sequence_length: int = Field(1, ge=1)
     sequence_step: int | None = Field(None, ge=1)
@@ -56,13 +60,21 @@ class StagingRecipe(Recipe):
     first_layer_l2: float = Field(0, ge=0)
 
 
+class ProbeRecipe(Options):
+    """The keys of the linear probe."""
+
+    probe_c: float = Field(1.0, gt=0)
+
+
 class PretextRecipe(Recipe):
-    """A pretext task subclasses this to add keys of its own."""
+    """The keys under `ssl` that every pretext task has. A task may add its own in a subclass."""
 
     samples_per_recording: int = Field(ge=2)
 
 
 class DistanceRecipe(PretextRecipe):
+    """The keys of relative positioning and temporal shuffling."""
+
     tau_pos_seconds: float = Field(ge=30)
     tau_neg_seconds: float
     same_recording_negatives: bool = True

@@ -14,9 +14,10 @@ from hypnotorch.tasks.recipes import Recipe
 log = logging.getLogger(__name__)
 
 
-def make(recipe: Recipe, optimizer: torch.optim.Optimizer, trainer: Trainer) -> Any:
+def make_scheduler(recipe: Recipe, optimizer: torch.optim.Optimizer, trainer: Trainer) -> Any:
+    """Build the recipe's scheduler, filling in what only the Trainer knows."""
     scheduler, known = recipe.scheduler, {}
-    if left_open(scheduler, "total_steps") and left_open(scheduler, "epochs"):
+    if is_unset(scheduler, "total_steps") and is_unset(scheduler, "epochs"):
         known["total_steps"] = _length(recipe, trainer)
     # A scheduler that sets the rates outright would give the encoder the main one.
     rates = [group["lr"] for group in optimizer.param_groups]
@@ -29,8 +30,8 @@ def make(recipe: Recipe, optimizer: torch.optim.Optimizer, trainer: Trainer) -> 
         raise HypnotorchError(f"The scheduler cannot be built: {error}") from error
 
 
-def check(recipe: Recipe, trainer: Trainer) -> None:
-    """As training starts or resumes: can the scheduler do its work to the end?"""
+def check_scheduler(recipe: Recipe, trainer: Trainer) -> None:
+    """Refuse a scheduler that would run out before the phase ends."""
     for config in trainer.lr_scheduler_configs:
         scheduler = config.scheduler
         if isinstance(scheduler, ReduceLROnPlateau) and not trainer.enable_validation:
@@ -43,7 +44,7 @@ def check(recipe: Recipe, trainer: Trainer) -> None:
             )
 
 
-def left_open(make: Any, argument: str) -> bool:
+def is_unset(make: Any, argument: str) -> bool:
     """Whether `make` takes `argument`, and the config has not set it."""
     parameter = inspect.signature(make).parameters.get(argument)
     return parameter is not None and parameter.default is None

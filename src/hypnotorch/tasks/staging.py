@@ -1,40 +1,46 @@
 """Supervised sleep staging."""
 
+import logging
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import override
 
 from hypnotorch.data import augmentations, samplers
-from hypnotorch.data.datamodule import HeldOut
+from hypnotorch.data.datamodule import HeldOutBatches
+from hypnotorch.data.datasets import EpochDataset, NightBatch, NightDataset
+from hypnotorch.data.nights import InputSpec
 from hypnotorch.data.prepared import PreparedData
-from hypnotorch.data.windows import NightBatch, WholeNights, Windows
 from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.hypnogram import UNSCORED
-from hypnotorch.models import Network
+from hypnotorch.models.pipeline import can_stage, with_stages
+from hypnotorch.networks import Network, ProbedEncoder
+from hypnotorch.runs.results import Results
 from hypnotorch.tasks.losses import Loss
+from hypnotorch.tasks.phase import require_encoder
 from hypnotorch.tasks.recipes import StagingRecipe
 from hypnotorch.tasks.task import Batch, Task
 
+log = logging.getLogger(__name__)
+
+_PRETRAIN_DROPOUT = 0.5
+
 
 class Staging(Task):
-    """Trains on sampled batches, and validates on whole nights, as they will be tested."""
+    """Supervised training on sampled batches, validated on whole nights as they are tested."""
 
-    stages = True
+    phase = "train"
+    recipe_class = StagingRecipe
+    trains_classifier = True
 
     def __init__(
-        self,
-        network: Network,
-        recipe: StagingRecipe,
-        data: PreparedData,
-        seed: int,
-        phase: str = "train",
+        self, network: Network, recipe: StagingRecipe, data: PreparedData, seed: int
     ) -> None:
         super().__init__(network, recipe, data, data.stage_set.names)
-        self.phase = phase
         nights, labels = data.part("train"), data.training_labels(seed)
-        self.windows = Windows(
+        self.windows = EpochDataset(
             [night.windows for night in nights],
             groups=[night.groups for night in nights],
             n_chans=None if network.any_channels else network.n_chans,
@@ -42,7 +48,7 @@ class Staging(Task):
                 *(augmentations.USLEEP if recipe.augment else ()),
                 *recipe.augmentations,
             ],
-            skip_blanks=data.needs.skips_blanks,
+            skip_blanks=data.input_spec.skips_blanks,
         )
         self.sampler = _sampler(
             recipe,
@@ -52,16 +58,44 @@ class Staging(Task):
             cohorts=np.unique([night.cohort or "" for night in nights], return_inverse=True)[1],
             cohort_balance=recipe.cohort_balance,
             batch_size=recipe.batch_size,
-            seed=samplers.seed_of(seed, phase),
+            seed=samplers.derive_seed(seed, self.phase),
         )
         weights = samplers.class_weights(labels, len(data.stage_set))
         self.loss = Loss(recipe.loss, weights if recipe.class_weights else None)
         self.loss.check(len(data.stage_set))
         self.penalised = network.first_convolutions() if recipe.first_layer_l2 else []
+        self.warnings = _recipe_warnings(network, recipe, f"model.{self.phase}")
+        for warning in self.warnings:
+            log.warning(warning)
 
+    @classmethod
+    def start_from(cls, loaded: Network, n_stages: int) -> Network:
+        """Return the backbone, with its own classifier where that can give `n_stages`."""
+        network = loaded.backbone
+        if network.n_outputs == n_stages:
+            return network
+        if can_stage(loaded, n_stages) and not loaded.probed:
+            return with_stages(loaded, n_stages, "data.stages=")
+        log.info(f"The model has {network.n_outputs} outputs, so it gets a new classifier.")
+        network.reset_head(n_stages)
+        return network
+
+    @classmethod
+    @override
+    def check(cls, network: Network, recipe: Any, inputs: InputSpec, option: str) -> None:
+        if recipe.first_layer_l2:
+            network.first_convolutions()
+
+    @override
+    def finish(self, results: Results, device: torch.device) -> Network:
+        results.warnings += self.warnings
+        return self.network
+
+    @override
     def forward(self, x: Tensor) -> Tensor:
         return self.network(x)
 
+    @override
     def training_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Tensor]:
         x, labels = batch
         loss = self.loss(self(x).flatten(0, 1).float(), labels.flatten())
@@ -71,10 +105,12 @@ class Staging(Task):
             total = total + self.recipe.first_layer_l2 / 2 * weight.square().sum()
         return {"loss": total, "data_loss": loss.detach()}
 
-    def held_out(self, part: str) -> HeldOut:
+    @override
+    def held_out(self, part: str) -> HeldOutBatches:
         nights = self.data.part(part)
-        return HeldOut(WholeNights(nights), range(len(nights)), None)
+        return HeldOutBatches(NightDataset(nights), range(len(nights)), None)
 
+    @override
     def score(self, batch: NightBatch) -> None:
         self.scores.update(
             self.predict_step(batch).to(self.device), batch.labels, self.loss.weights
@@ -85,6 +121,57 @@ class Staging(Task):
         if not len(batch.x):
             return torch.empty(0, self.network.n_outputs)
         return predict_night(self.network, batch.x, batch.groups)
+
+
+class FineTuning(Staging):
+    """Supervised training that goes on from a whole model, and keeps it unless a pass is better."""
+
+    def __init__(
+        self, network: Network, recipe: StagingRecipe, data: PreparedData, seed: int
+    ) -> None:
+        super().__init__(network, recipe, data, seed)
+        self.validates_before_training = can_stage(network, len(data.stage_set))
+
+    @classmethod
+    @override
+    def start_from(cls, loaded: Network, n_stages: int) -> Network:
+        if can_stage(loaded, n_stages):
+            return with_stages(loaded, n_stages, "data.stages=")
+        return super().start_from(loaded, n_stages)
+
+
+class EncoderPretraining(Staging):
+    """Supervised training of the epoch encoder alone, under a temporary classifier."""
+
+    phase = "pretrain"
+
+    def __init__(
+        self, network: Network, recipe: StagingRecipe, data: PreparedData, seed: int
+    ) -> None:
+        encoder = ProbedEncoder(network, len(data.stage_set), _PRETRAIN_DROPOUT)
+        super().__init__(encoder, recipe, data, seed)
+
+    @classmethod
+    @override
+    def check(cls, network: Network, recipe: Any, inputs: InputSpec, option: str) -> None:
+        require_encoder(network, option)
+
+
+def _recipe_warnings(network: Network, recipe: StagingRecipe, key: str) -> list[str]:
+    warnings = []
+    if recipe.class_weights and recipe.sampling in ("oversampled", "balanced_sequences"):
+        warnings.append(
+            f"{key}.sampling={recipe.sampling} and class_weights both make up for rare stages, "
+            f"so those count twice. Set {key}.class_weights=false."
+        )
+    draws_sequences = recipe.sampling.endswith("sequences") and recipe.sequence_length > 1
+    if network.context_epochs > 1 and not (network.context or draws_sequences):
+        warnings.append(
+            f"{type(network.backbone).__name__} reads {network.context_epochs} epochs together, "
+            f"but {key} draws single ones, so its layers across epochs learn nothing. "
+            f"Set {key}.sampling=sequences, with a sequence_length over 1."
+        )
+    return warnings
 
 
 def _sampler(recipe: StagingRecipe, context: int, **shared: Any) -> samplers.BatchSampler:

@@ -10,24 +10,27 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor
+from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import atomic, check_version
-
-FORMAT_VERSION = 2  # In version 1, best.ckpt also had Lightning's counters, and no `final`.
+from hypnotorch.runs.folder import RunFolder
+from hypnotorch.tasks.task import CHECKPOINT_VERSION
 
 _SHARE = 0.05  # of the time, at most, goes on writing
 _BRIEF_SECONDS = 0.25  # A write as short as this is never put off.
 
 
 def save_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
+    """Write a checkpoint with its format version."""
     buffer = io.BytesIO()  # torch.save would report a full disk as an obscure RuntimeError.
-    torch.save({"format_version": FORMAT_VERSION, **checkpoint}, buffer)
+    torch.save({"format_version": CHECKPOINT_VERSION, **checkpoint}, buffer)
     with atomic(path, durable=True) as scratch:
         scratch.write_bytes(buffer.getbuffer())
 
 
 def load_checkpoint(path: Path) -> dict[str, Any]:
+    """Read a checkpoint onto the CPU, unless it is damaged or of a newer format."""
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # The zip reader and the unpickler each raise their own kinds.
@@ -35,24 +38,25 @@ def load_checkpoint(path: Path) -> dict[str, Any]:
             f"{path} is damaged, or is no checkpoint. "
             "Restore it, or remove it to train from the start."
         ) from error
-    check_version(checkpoint, FORMAT_VERSION, path)
+    check_version(checkpoint, CHECKPOINT_VERSION, path)
     return dict(checkpoint)
 
 
-class Checkpoints(TorchCheckpointIO):
-    """Writes for Lightning, whose own way is a move from the temporary folder that can be cut off.
+class AtomicCheckpointIO(TorchCheckpointIO):
+    """A checkpoint writer that leaves whole files only. Lightning's own move can be cut off.
 
     Where writing is slow, the run's two checkpoints wait in memory until enough time has passed.
     `flush` must follow, however training ends.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: RunFolder) -> None:
         super().__init__()
         self.folder, self.enabled = folder, True
-        self.best, self.last = folder / "checkpoints/best.ckpt", folder / "checkpoints/last.ckpt"
+        self.best, self.last = folder.best_checkpoint, folder.last_checkpoint
         self._waiting: dict[Path, dict[str, Any]] = {}
         self._due = 0.0
 
+    @override
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
@@ -66,6 +70,7 @@ class Checkpoints(TorchCheckpointIO):
                 self.flush()
 
     def flush(self) -> None:
+        """Write the checkpoints that wait in memory."""
         began = time.monotonic()
         for path in (self.best, self.last):
             if path in self._waiting:
@@ -74,6 +79,7 @@ class Checkpoints(TorchCheckpointIO):
         seconds = time.monotonic() - began
         self._due = began + seconds / _SHARE if seconds > _BRIEF_SECONDS else 0.0
 
+    @override
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         return load_checkpoint(Path(path))
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import torch
 
-from hypnotorch.errors import HypnotorchError, counted
+from hypnotorch.errors import HypnotorchError, counted, first_line
 from hypnotorch.training.launchers import local_rank
 
 log = logging.getLogger(__name__)
@@ -17,6 +17,8 @@ KEYS = ("accelerator", "devices", "num_nodes", "precision")
 
 @dataclass(frozen=True)
 class Devices:
+    """The Trainer's accelerator, devices, nodes and precision, with nothing left on auto."""
+
     accelerator: str
     devices: int | list[int]  # on each node
     num_nodes: int = 1
@@ -24,7 +26,7 @@ class Devices:
 
     @classmethod
     def resolve(cls, config: dict[str, Any], long_convolutions: bool = False) -> Self:
-        """Leave nothing on "auto". `long_convolutions` is what the network says of itself."""
+        """Choose from the `trainer` config. `long_convolutions` is an attribute of the network."""
         given = {key: config[key] for key in KEYS if config.get(key) is not None}
         wanted = given.get("devices", 1)
         accelerator, available = _find(given.get("accelerator", "auto"), wanted, long_convolutions)
@@ -45,20 +47,23 @@ class Devices:
 
     @property
     def per_node(self) -> int:
+        """The number of processes on each node."""
         return self.devices if isinstance(self.devices, int) else len(self.devices)
 
     @property
     def world_size(self) -> int:
+        """The number of processes in the whole run."""
         return self.per_node * self.num_nodes
 
     @property
     def first(self) -> torch.device:
-        """Where the work that follows training runs."""
+        """The device on which the work that follows training runs."""
         if self.accelerator != "cuda":
             return torch.device(self.accelerator)
         return torch.device("cuda", self.devices[0] if isinstance(self.devices, list) else 0)
 
     def describe(self) -> str:
+        """Return a phrase like "2 × CUDA, bf16-mixed"."""
         count = f"{self.world_size} × " if self.world_size > 1 else ""
         return f"{count}{self.accelerator.upper()}, {self.precision}"
 
@@ -95,7 +100,7 @@ def _cuda_fault(wanted: Any) -> str | None:
         with warnings.catch_warnings(action="ignore"):
             torch.ones(1, device=f"cuda:{index if index in range(count) else 0}").add(1).item()
     except (RuntimeError, AssertionError) as error:
-        cause = (str(error).strip().splitlines() or ["no cause given"])[0][:200].rstrip(".")
+        cause = first_line(error)
         if "out of memory" in cause or "busy" in cause:
             return f"The GPU is in use ({cause}). Choose another with 'trainer.devices=[1]'."
         return (

@@ -13,7 +13,7 @@ from hypnotorch.errors import HypnotorchError, counted
 
 
 def check_count(per_node: int, num_nodes: int) -> None:
-    """With another count than the launcher's, ranks would hang, or each train a duplicate."""
+    """Refuse a count of devices that differs from the launcher's, with which ranks would hang."""
     if TorchElasticEnvironment.detect():
         launcher, started = "torchrun", int(os.environ.get("WORLD_SIZE", 1))
         nodes = started // int(os.environ.get("LOCAL_WORLD_SIZE", per_node if started > 1 else 1))
@@ -38,14 +38,17 @@ def check_count(per_node: int, num_nodes: int) -> None:
 
 
 def launched_externally() -> bool:
+    """Whether torchrun, srun or our first rank started this process."""
     return "LOCAL_RANK" in os.environ or _under_srun()
 
 
 def local_rank() -> int:
+    """Return this process's number on its node."""
     return int(os.environ.get("SLURM_LOCALID" if _under_srun() else "LOCAL_RANK", 0))
 
 
 def global_rank(per_node: int, world_size: int) -> int:
+    """Return this process's number in the whole run."""
     if world_size == 1:
         return 0
     cluster = environment(world_size)
@@ -55,6 +58,7 @@ def global_rank(per_node: int, world_size: int) -> int:
 
 
 def environment(world_size: int) -> Any:
+    """Return Lightning's cluster environment for the launcher in use."""
     # Left to itself, Lightning takes any SLURM job for one whose ranks srun has started.
     if world_size > 1 and TorchElasticEnvironment.detect():
         return TorchElasticEnvironment()

@@ -64,10 +64,11 @@ def all_ranks(devices: Devices, job: str) -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def join(trainer: Trainer) -> None:
-    """Meet ranks that outlive one job under a name of its own.
+def join_process_group(trainer: Trainer) -> None:
+    """Join the ranks that torchrun or srun started, in a group with a name for this job alone.
 
-    Otherwise the second job of a sweep finds the first one's addresses in the store, and hangs.
+    Those ranks outlive a job. Under one name, the second job of a sweep would find the first
+    one's addresses, and hang.
     """
     strategy: Any = trainer.strategy
     cluster = getattr(strategy, "cluster_environment", None)
@@ -87,7 +88,7 @@ def join(trainer: Trainer) -> None:
 
 
 def receive_job() -> str:
-    """In a started rank: return the job, and from now on exit as soon as the first rank does."""
+    """Return the job that the first rank sent, and from now on exit as soon as that rank does."""
     job = sys.stdin.buffer.readline().decode()
 
     def follow() -> None:

@@ -2,10 +2,9 @@
 
 import logging
 import warnings
-from pathlib import Path
 from typing import Any
 
-from lightning import Callback, Trainer
+from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
@@ -15,8 +14,9 @@ from lightning.pytorch.profilers import PassThroughProfiler
 from lightning.pytorch.strategies import DDPStrategy, DeepSpeedStrategy, SingleDeviceStrategy
 
 from hypnotorch.errors import HypnotorchError
+from hypnotorch.runs.folder import RunFolder
 from hypnotorch.training import launchers
-from hypnotorch.training.checkpoints import Checkpoints
+from hypnotorch.training.checkpoints import AtomicCheckpointIO
 from hypnotorch.training.devices import Devices
 
 _DEFAULTS: dict[str, Any] = {
@@ -29,12 +29,12 @@ _DEFAULTS: dict[str, Any] = {
 def make_trainer(
     devices: Devices,
     arguments: dict[str, Any],
-    checkpoints: Checkpoints,
-    first: list[Callback],
-    last: Checkpoint,
+    checkpoints: AtomicCheckpointIO,
     tracker: Logger,
+    last: Checkpoint | None = None,
 ) -> Trainer:
-    """`arguments` are the user's, with objects made anew; theirs go between our callbacks."""
+    """Return a Trainer with the user's `arguments`, and the callback `last` after theirs."""
+    silence_lightning()
     arguments = dict(arguments)
     callbacks, plugins = (_listed(arguments.pop(key, None)) for key in ("callbacks", "plugins"))
     if any(isinstance(callback, ProgressBar) for callback in callbacks):
@@ -47,10 +47,10 @@ def make_trainer(
         loggers = [tracker] if loggers is True else [tracker, *_listed(loggers)]
     ours: dict[str, Any] = {
         **vars(devices),
-        "callbacks": [*first, *callbacks, last],
+        "callbacks": [*callbacks, last or Checkpoint()],
         "plugins": [*plugins, checkpoints],
         "logger": loggers,
-        "default_root_dir": checkpoints.folder,
+        "default_root_dir": checkpoints.folder.path,
     }
     arguments.setdefault("strategy", "ddp" if devices.world_size > 1 else "auto")
     try:
@@ -61,18 +61,19 @@ def make_trainer(
     return trainer
 
 
-def keep_outputs_in(trainer: Trainer, folder: Path, phase: str) -> None:
-    """Give what would write among our checkpoints, or to a silenced log, a place of its own."""
+def keep_outputs_in(trainer: Trainer, folder: RunFolder, phase: str) -> None:
+    """Give the user's checkpoint callbacks and profiler a place in the run's folder."""
     for callback in trainer.checkpoint_callbacks:
         if isinstance(callback, ModelCheckpoint) and callback.dirpath is None:
-            callback.dirpath = str(folder.absolute() / "checkpoints" / phase)
+            callback.dirpath = str(folder.checkpoints.absolute() / phase)
     profiler: Any = trainer.profiler  # type: ignore[attr-defined]
     if not isinstance(profiler, PassThroughProfiler):
-        profiler.dirpath = profiler.dirpath or folder / "profile"
+        profiler.dirpath = profiler.dirpath or folder.profile
         profiler.filename = f"{profiler.filename}-{phase}" if profiler.filename else phase
 
 
-def quieten_lightning() -> None:
+def silence_lightning() -> None:
+    """Turn off Lightning's tips and warnings, since we report progress ourselves."""
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", category=PossibleUserWarning)

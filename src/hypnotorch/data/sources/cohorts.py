@@ -66,7 +66,7 @@ def share_stage_maps(nights: list[Night]) -> list[Night]:
     return [replace(n, stage_map=n.stage_map or shared.get(n.cohort)) for n in nights]
 
 
-def keep_apart(nights: list[Night]) -> list[Night]:
+def prefix_cohorts(nights: list[Night]) -> list[Night]:
     """Put its cohort before each name, if there are several cohorts."""
     if len({night.cohort for night in nights}) == 1:
         return [replace(night, cohort=None) for night in nights]

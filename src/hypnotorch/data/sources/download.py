@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.files import identity, lock
+from hypnotorch.files import file_identity, lock
 from hypnotorch.terminal import progress_bar
 
 if TYPE_CHECKING:
@@ -27,7 +27,9 @@ _CHUNK = 1 << 16
 
 
 @dataclass
-class File:
+class RemoteFile:
+    """A file to download, and how much of it has come."""
+
     name: str  # the path from a mirror's root, and from the folder
     sha1: str
     size: int  # bytes: a guess, until a server tells
@@ -48,7 +50,7 @@ class _RefusedError(Exception):
 
 def is_intact(path: Path, sha1: str, cache_dir: Path) -> bool:
     """Check a file's checksum, remembering a success until the file changes."""
-    key = hashlib.sha256(repr((identity(path), sha1)).encode()).hexdigest()[:32]
+    key = hashlib.sha256(repr((file_identity(path), sha1)).encode()).hexdigest()[:32]
     marker = cache_dir / "verified" / key
     if not marker.exists() and _sha1(path) == sha1:
         marker.parent.mkdir(parents=True, exist_ok=True)
@@ -91,9 +93,9 @@ def reachable(mirrors: Sequence[str]) -> list[str]:
     return [mirror for mirror in mirrors if mirror in answered]
 
 
-def download(mirrors: Sequence[str], files: Sequence[File], folder: Path) -> None:
+def download(mirrors: Sequence[str], files: Sequence[RemoteFile], folder: Path) -> None:
     """Fetch each file into `folder`, from the first mirror that delivers it."""
-    waiting: queue.SimpleQueue[File] = queue.SimpleQueue()
+    waiting: queue.SimpleQueue[RemoteFile] = queue.SimpleQueue()
     outcomes: queue.SimpleQueue[Exception | None] = queue.SimpleQueue()
     stop = threading.Event()
     for file in files:
@@ -135,7 +137,7 @@ def _pause(seconds: float, stop: threading.Event) -> None:
     stop.wait(seconds)
 
 
-def _fetch(mirrors: Sequence[str], file: File, folder: Path, stop: threading.Event) -> None:
+def _fetch(mirrors: Sequence[str], file: RemoteFile, folder: Path, stop: threading.Event) -> None:
     path = folder / file.name
     if path.exists() and _sha1(path) == file.sha1:  # Another job held the lock first.
         file.size = file.fetched = path.stat().st_size
@@ -153,7 +155,7 @@ def _fetch(mirrors: Sequence[str], file: File, folder: Path, stop: threading.Eve
         ) from error
 
 
-def _fill(mirrors: Sequence[str], file: File, part: Path, stop: threading.Event) -> None:
+def _fill(mirrors: Sequence[str], file: RemoteFile, part: Path, stop: threading.Event) -> None:
     """Try until `part` is whole, every mirror is ruled out, or nothing has come for minutes."""
     usable, causes = list(mirrors), {}
     wrong: Counter[str] = Counter()
@@ -184,7 +186,7 @@ def _fill(mirrors: Sequence[str], file: File, part: Path, stop: threading.Event)
     )
 
 
-def _continue(url: str, file: File, part: Path, stop: threading.Event) -> None:
+def _continue(url: str, file: RemoteFile, part: Path, stop: threading.Event) -> None:
     """Add the rest of the file to `part`, and check the whole."""
     import requests
 
@@ -207,7 +209,7 @@ def _continue(url: str, file: File, part: Path, stop: threading.Event) -> None:
     file.size = file.fetched
 
 
-def _receive(reply: "Response", file: File, part: Path, stop: threading.Event) -> None:
+def _receive(reply: "Response", file: RemoteFile, part: Path, stop: threading.Event) -> None:
     status = reply.status_code
     if status >= 500 or status in (408, 429):
         raise _PassingError(f"the answer was {status}")

@@ -6,9 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from pydantic import PrivateAttr
+from typing_extensions import override
 
 from hypnotorch.data.sources import cohorts, pairing, subjects
-from hypnotorch.data.sources.listed import apply_manifest
+from hypnotorch.data.sources.manifest_rows import apply_manifest
 from hypnotorch.data.sources.source import Night, Source
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.io.recordings import FORMATS, SampleOptions, find_recordings, walk
@@ -29,6 +30,7 @@ class Folder(Source):
 
     _unpaired: list[Path] | None = PrivateAttr(None)
 
+    @override
     def find(self) -> list[Night]:
         nights: list[Night] = []
         root_of: dict[Path, Path] = {}
@@ -40,31 +42,32 @@ class Folder(Source):
             own = [p for p in files if p.parent == root and p.stem.lower() == "manifest"]
             spare |= set(files) - set(own) - _paths(found)
             if own and not self.manifest:
-                found = apply_manifest(own[0], found, root_of, self._as_first_released)
+                found = apply_manifest(own[0], found, root_of, self._pairs_as_release_0_1)
             elif own and self.manifest and own[0].resolve() != self.manifest.resolve():
                 log.info(f"{self.manifest} is read in place of {own[0]}.")
             nights += found
         if self.manifest:
-            nights = apply_manifest(self.manifest, nights, root_of, self._as_first_released)
+            nights = apply_manifest(self.manifest, nights, root_of, self._pairs_as_release_0_1)
         self._unpaired = sorted(spare - _paths(nights) - {self.manifest})
         self._samples.check_applies([night.path for night in nights])
         nights = [replace(night, sfreq=self.sfreq, unit=self.unit) for night in nights]
         nights = self._with_subjects(nights, root_of)
-        return cohorts.keep_apart(cohorts.share_stage_maps(nights))
+        return cohorts.prefix_cohorts(cohorts.share_stage_maps(nights))
 
+    @override
     def explain_unpaired(self) -> str:
         if self._unpaired is None:
             self.find()
-        if not (found := pairing.some_with_stages(self._unpaired or [])):
+        if not (found := pairing.find_files_with_stages(self._unpaired or [])):
             return ""
         shown = listing([*found[:3], "others"] if len(found) > 3 else found)
         text = f"There are stages in {shown}, which no recording's name matches."
-        if self._as_first_released:
+        if self._pairs_as_release_0_1:
             text += " More kinds of file pair without data.join_nights=false."
         return text
 
     @property
-    def _as_first_released(self) -> bool:
+    def _pairs_as_release_0_1(self) -> bool:
         """Whether to find just the nights and subjects that a run from before joining had."""
         return not self.join_nights and len(self._roots()) == 1
 
@@ -90,7 +93,7 @@ class Folder(Source):
                 "data.sfreq."
             )
         others = sorted(set(files) - set(recordings))
-        hypnograms = pairing.pair(recordings, others, rarer_forms=not self._as_first_released)
+        hypnograms = pairing.pair(recordings, others, rarer_forms=not self._pairs_as_release_0_1)
         names = _distinct_names(recordings, root)
         return [
             Night(names[path], subjects.named_subject(path) or "", path, hypnograms[path], cohort)

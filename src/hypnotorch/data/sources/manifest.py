@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io.hypnograms.stage_names import parse_stage_map
-from hypnotorch.io.tables import Row, decode, number, plain, read_bytes, read_sheets
+from hypnotorch.io.tables import Row, decode, normalise_name, parse_number, read_bytes, read_sheets
 
 log = logging.getLogger(__name__)
 
@@ -41,8 +41,8 @@ _MISSING = ("", "n a", "na", "nan", "null")
 Columns = dict[str, list[int]]
 
 
-class Entry(NamedTuple):
-    """A row. What it leaves open is empty."""
+class ManifestRow(NamedTuple):
+    """A row of a manifest. What it leaves open is empty."""
 
     recording: str
     subject: str
@@ -55,8 +55,8 @@ class Entry(NamedTuple):
     join: tuple[str, ...] = ()  # further files of the same night
 
 
-def read_manifest(path: Path, subjects_only: bool = False) -> list[Entry]:
-    """With `subjects_only`, a table of subjects gives those and its hypnograms, and no more."""
+def read_manifest(path: Path, subjects_only: bool = False) -> list[ManifestRow]:
+    """Return the rows. With `subjects_only`, only subjects and hypnograms are taken from them."""
     header, body = _table(path)
     columns = _columns(header)
     unused = [i for i in range(len(header)) if not any(i in found for found in columns.values())]
@@ -105,7 +105,7 @@ def _other_splits(path: Path) -> Iterator[list[Row]]:
 
 
 def _columns(header: Row) -> Columns:
-    titles = [plain(cell) if cell else None for cell in header]
+    titles = [normalise_name(cell) if cell else None for cell in header]
 
     def matching(pattern: str) -> list[int]:
         return [i for i, t in enumerate(titles) if t is not None and re.fullmatch(pattern, t)]
@@ -124,7 +124,7 @@ def _warn_of_unused(
     for index in [*unused, *range(len(header), len(body[0]) if body else 0)]:
         title = header[index] if index < len(header) else ""
         cell = next((row[index] for row in body if index < len(row) and row[index]), "")
-        meant = [name for name, hint in _HINTS.items() if re.search(hint, plain(title))]
+        meant = [name for name, hint in _HINTS.items() if re.search(hint, normalise_name(title))]
         if re.search(r"\.(edf|xml|txt|[ct]sv|xlsx|json|rml|vmrk|e?annot|npy|mat|vis)$", cell):
             log.warning(
                 f"{path}: the column with '{cell}' is ignored. "
@@ -137,13 +137,15 @@ def _warn_of_unused(
             )
 
 
-def _entry(path: Path, row: Row, columns: Columns) -> Entry:
+def _entry(path: Path, row: Row, columns: Columns) -> ManifestRow:
     cells = {
         title: row[found[0]] if found and found[0] < len(row) else ""
         for title, found in columns.items()
     }
     recording = cells["recording"].replace("\\", "/")
-    cells = {title: "" if plain(cell) in _MISSING else cell for title, cell in cells.items()}
+    cells = {
+        title: "" if normalise_name(cell) in _MISSING else cell for title, cell in cells.items()
+    }
     if not recording or (columns["subject"] and not cells["subject"]):
         raise HypnotorchError(
             f"{path} has a row without a recording or a subject: {', '.join(row)}. "
@@ -154,7 +156,7 @@ def _entry(path: Path, row: Row, columns: Columns) -> Entry:
         lights_off, lights_on = _lights(cells["lights_off"], cells["lights_on"])
     except HypnotorchError as error:
         raise HypnotorchError(f"{path}, in the row of {recording}: {error}") from error
-    return Entry(
+    return ManifestRow(
         recording=recording,
         subject=cells["subject"],
         hypnogram=cells["hypnogram"].replace("\\", "/"),
@@ -178,14 +180,14 @@ def _split_list(cell: str) -> tuple[str, ...]:
 
 def _lights(off: str, on: str) -> tuple[str, str]:
     # A spreadsheet's time that has lost its format is a share of a day, and no night lasts 2 s.
-    numbers = [value for value in map(number, (off, on)) if value is not None]
+    numbers = [value for value in map(parse_number, (off, on)) if value is not None]
     in_days = any(numbers) and all(0 <= value < 2 for value in numbers)
     return _moment(off, in_days), _moment(on, in_days)
 
 
 def _moment(cell: str, in_days: bool) -> str:
     """Return a clock time on the 24-hour clock, or seconds."""
-    if (value := number(cell)) is not None:
+    if (value := parse_number(cell)) is not None:
         if in_days:
             minutes, seconds = divmod(round(value * 86400), 60)
             return f"{minutes // 60 % 24:02}:{minutes % 60:02}:{seconds:02}"

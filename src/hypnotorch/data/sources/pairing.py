@@ -43,12 +43,13 @@ def base_name(path: Path) -> str:
     return _ENDINGS.sub("", stem(path)) or stem(path)
 
 
-def folded(text: str) -> str:
+def fold_name(text: str) -> str:
+    """Return a name without differences of case and Unicode form."""
     return unicodedata.normalize("NFC", text).casefold()
 
 
 def pair(recordings: list[Path], others: list[Path], rarer_forms: bool) -> Pairs:
-    """Pair within a folder, and across folders where the name is unique.
+    """Return the hypnograms of each recording: beside it, or elsewhere if the name is unique.
 
     The rarer forms share their names with other kinds of file, so they are a last resort.
     """
@@ -76,6 +77,7 @@ def pair(recordings: list[Path], others: list[Path], rarer_forms: bool) -> Pairs
 
 
 def holds_stages(path: Path) -> bool:
+    """Whether a file is a hypnogram, even one that needs an option to be read."""
     try:
         read_hypnogram(path)
     except NoStagesError:
@@ -85,7 +87,7 @@ def holds_stages(path: Path) -> bool:
     return True
 
 
-def some_with_stages(paths: Sequence[Path]) -> list[Path]:
+def find_files_with_stages(paths: Sequence[Path]) -> list[Path]:
     """Return those that hold stages, among the few likeliest of `paths`."""
     small = [p for p in paths if _has_known_suffix(p) and 0 < _size(p) <= _MOST_BYTES]
     small.sort(key=lambda path: not _SPEAKS_OF_STAGES.search(f"{path.parent.name}/{path.name}"))
@@ -94,7 +96,7 @@ def some_with_stages(paths: Sequence[Path]) -> list[Path]:
 
 def _key(path: Path) -> str:
     # A Sleep-EDF hypnogram's name differs from its recording's in the eighth character.
-    return folded(path.name[:6] if sleep_edf_subject(base_name(path)) else base_name(path))
+    return fold_name(path.name[:6] if sleep_edf_subject(base_name(path)) else base_name(path))
 
 
 def _by_name(recordings: list[Path], files: list[Path], key_of: Callable[[Path], str]) -> Pairs:

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import numpy as np
 from pydantic import Field
+from typing_extensions import override
 
 from hypnotorch.data.sources.source import Night, Source
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import atomic, lock
-from hypnotorch.hypnogram import EPOCH_SECONDS, runs
+from hypnotorch.hypnogram import EPOCH_SECONDS, find_stretches
 from hypnotorch.io.recordings.recording import SIMULATOR_MARK
 from hypnotorch.terminal import progress_bar
 
@@ -21,6 +22,8 @@ _RANGE = 1000.0  # µV
 
 
 class Simulated(Source):
+    """Seeded synthetic nights, which are written when they are first needed."""
+
     known_channels = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal")
 
     n_subjects: int = Field(10, ge=1, le=100)
@@ -28,6 +31,7 @@ class Simulated(Source):
     hours: float = Field(4, ge=0.1, le=72)
     seed: int = Field(0, ge=0)
 
+    @override
     def find(self) -> list[Night]:
         settings = f"v{_VERSION}-seed{self.seed}-{self.hours:g}h"
         folder = (self.root or Path("data/simulated")) / settings / "sleep-cassette"
@@ -42,6 +46,7 @@ class Simulated(Source):
             for night in range(1, self.n_nights + 1)
         ]
 
+    @override
     def fetch(self, nights: list[Night]) -> list[Night]:
         folder = nights[0].path.parent
         if folder.exists() and not folder.is_dir():
@@ -74,7 +79,7 @@ class Simulated(Source):
                 (stop - first) * EPOCH_SECONDS,
                 f"Sleep stage {'W123R'[made.stages[first]]}",
             )
-            for first, stop in runs(made.stages)
+            for first, stop in find_stretches(made.stages)
         ]
         header = edfio.Recording(startdate=datetime.date(2020, 1, 1), equipment_code=SIMULATOR_MARK)
         start = datetime.time(23)

@@ -30,6 +30,8 @@ _LEVELS = {
 
 @dataclass(frozen=True)
 class SimulatedNight:
+    """The stages and signals of a synthetic night, in µV."""
+
     stages: Stages
     brain: Trace  # (2, samples): Fpz-Cz and Pz-Oz as they would be without the eyes
     leak: Trace  # (2, samples): what the eyes add to them
@@ -37,7 +39,7 @@ class SimulatedNight:
 
 
 def simulate_night(n_epochs: int, seed: int, subject: int, night: int) -> SimulatedNight:
-    """Both nights of a subject share that subject's amplitudes and peak frequencies."""
+    """Return a synthetic night. A subject's nights share amplitudes and peak frequencies."""
     traits, rng = (
         np.random.default_rng([seed, subject]),
         np.random.default_rng([seed, subject, night]),

@@ -9,6 +9,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Literal
 
+from typing_extensions import override
+
 from hypnotorch.data.sources import download
 from hypnotorch.data.sources.source import Night, Source, sleep_edf_subject
 from hypnotorch.errors import HypnotorchError, counted, listing
@@ -30,6 +32,8 @@ def checksums() -> dict[str, str]:
 
 
 class SleepEdf(Source):
+    """The cassette or telemetry study of Sleep-EDF."""
+
     known_channels = ("EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal", "EMG submental")
     dataset = SLEEP_EDF
 
@@ -37,6 +41,7 @@ class SleepEdf(Source):
     mirror: str | list[str]  # tried in this order
     verify: bool = True
 
+    @override
     def find(self) -> list[Night]:
         prefix = tuple(key for key, study in _STUDIES.items() if self.study in (study, "both"))
         names = sorted(name for name in checksums() if name.startswith(prefix))
@@ -49,6 +54,7 @@ class SleepEdf(Source):
             if "PSG" in name
         ]
 
+    @override
     def fetch(self, nights: list[Night]) -> list[Night]:
         names = [path.name for night in nights for path in (night.path, *night.hypnograms)]
         paths, damaged = self._local_copies(names)
@@ -101,7 +107,9 @@ class SleepEdf(Source):
         log.info(f"Downloading {amount} from {reached[0]} to {folder}.")
         sums = checksums()
         files = [
-            download.File(f"sleep-{_STUDIES[name[:2]]}/{name}", sums[name], sizes[name] * 10**6)
+            download.RemoteFile(
+                f"sleep-{_STUDIES[name[:2]]}/{name}", sums[name], sizes[name] * 10**6
+            )
             for name in names
         ]
         download.download(reached, files, folder)

@@ -21,6 +21,8 @@ Cohorts = Mapping[str, Sequence[str]]  # each cohort's subjects
 
 @dataclass(frozen=True)
 class Night:
+    """One night that a source lists: its files, and whose it is."""
+
     name: str
     subject: str
     path: Path

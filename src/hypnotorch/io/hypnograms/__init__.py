@@ -1,8 +1,12 @@
 """Reading any hypnogram by its content, placing it on a recording, and writing ours."""
 
-from hypnotorch.io.hypnograms.lights import InBed, time_in_bed
-from hypnotorch.io.hypnograms.placing import place
-from hypnotorch.io.hypnograms.reading import HYPNOGRAM_SUFFIXES, read_hypnogram, stages_inside
+from hypnotorch.io.hypnograms.lights import TimeInBed, time_in_bed
+from hypnotorch.io.hypnograms.placing import place_on_recording
+from hypnotorch.io.hypnograms.reading import (
+    HYPNOGRAM_SUFFIXES,
+    read_annotated_stages,
+    read_hypnogram,
+)
 from hypnotorch.io.hypnograms.stage_names import (
     DEFAULTS,
     HypnogramOptions,
@@ -15,13 +19,13 @@ __all__ = [
     "DEFAULTS",
     "HYPNOGRAM_SUFFIXES",
     "HypnogramOptions",
-    "InBed",
     "NoStagesError",
+    "TimeInBed",
     "is_prediction",
     "parse_stage_map",
-    "place",
+    "place_on_recording",
+    "read_annotated_stages",
     "read_hypnogram",
-    "stages_inside",
     "time_in_bed",
     "write_hypnogram",
 ]

@@ -24,12 +24,16 @@ _SERIAL_ZERO = datetime.date(1899, 12, 30)  # Excel's day 0
 _UNIX_ZERO = datetime.date(1970, 1, 1)
 
 
-class Stamps(NamedTuple):
+class ClockCells(NamedTuple):
+    """A column of clock times, parsed cell by cell."""
+
     dates: list[str]  # as written
     times: NDArray[np.float64]  # seconds since midnight in the first one's zone, or NaN
 
 
-class Moments(NamedTuple):
+class ClockTimes(NamedTuple):
+    """The same column as seconds since its earliest time."""
+
     onsets: NDArray[np.float64]  # NaN where unreadable
     start: Start | None  # None if the onsets are times into the recording
     dated: bool
@@ -61,7 +65,7 @@ def time_of_day(text: str) -> float | None:
     return None if np.isnan(seconds) else seconds
 
 
-def read_stamps(cells: Sequence[str]) -> Stamps:
+def read_stamps(cells: Sequence[str]) -> ClockCells:
     """Read a column of times, each of which may have a date before it."""
     # Dates and times of day both repeat, so cut all cells as one is cut and parse each part once.
     middle = cells[len(cells) // 2]
@@ -81,7 +85,7 @@ def read_stamps(cells: Sequence[str]) -> Stamps:
         if np.isnan(values[row, 0]) and re.fullmatch(_DAY, cells[row], re.IGNORECASE):
             dates[row], values[row] = cells[row], 0
     times, zones = values.T  # The clocks may go forward during the night.
-    return Stamps(dates, times - zones + zones[np.isfinite(times).argmax()])
+    return ClockCells(dates, times - zones + zones[np.isfinite(times).argmax()])
 
 
 def _ordinals(texts: set[str], order: str) -> dict[str, int] | None:
@@ -99,7 +103,7 @@ def _ordinals(texts: set[str], order: str) -> dict[str, int] | None:
     return parsed
 
 
-def from_stamps(stamps: Stamps, dates: Sequence[str] | None = None) -> Moments:
+def from_stamps(stamps: ClockCells, dates: Sequence[str] | None = None) -> ClockTimes:
     """Read times whose dates, if any, stand before them or in `dates`.
 
     Day-first or month-first is decided by which keeps the night together.
@@ -109,7 +113,7 @@ def from_stamps(stamps: Stamps, dates: Sequence[str] | None = None) -> Moments:
     texts = [inline[row] for row in rows]
     if all(text.isdigit() for text in set(texts)):
         times[rows] += np.array(texts, float) * DAY_SECONDS
-        return Moments(times, None, dated=False)
+        return ClockTimes(times, None, dated=False)
     if dates and not all(texts):
         texts = [dates[row] for row in rows]
     readings = [found for order in ("ymd", "dmy", "mdy") if (found := _ordinals({*texts}, order))]
@@ -121,13 +125,13 @@ def from_stamps(stamps: Stamps, dates: Sequence[str] | None = None) -> Moments:
     if min(spans):
         times[rows] += (np.array([best[0][text] for text in texts]) - first) * DAY_SECONDS
     if first == _UNIX_ZERO.toordinal():  # how MNE writes times into a recording without a date
-        return Moments(times, None, dated=False)
+        return ClockTimes(times, None, dated=False)
     certain = len({min(reading.values()) for reading in best}) == 1
     date = datetime.date.fromordinal(first) if certain else None
     return _since_earliest(times, date, dated=True, unwrap=not min(spans))
 
 
-def from_serials(days: NDArray[np.float64]) -> Moments:
+def from_serials(days: NDArray[np.float64]) -> ClockTimes:
     """Read Excel's serial dates, or the fractions of a day that are its times."""
     first = int(np.nanmin(days))
     seconds = (days - first) * DAY_SECONDS
@@ -139,11 +143,13 @@ def from_serials(days: NDArray[np.float64]) -> Moments:
 
 def _since_earliest(
     times: NDArray[np.float64], date: datetime.date | None, *, dated: bool, unwrap: bool = True
-) -> Moments:
+) -> ClockTimes:
     """With `unwrap`, a time lies within twelve hours of the row before it."""
     rows = np.isfinite(times)
     if unwrap:  # One date throughout may be the evening's, kept past midnight.
         times[rows] = np.unwrap(times[rows], period=DAY_SECONDS)
     earliest = float(times[rows].min())
     known = date is not None and date.year > 1900 and 0 <= earliest < DAY_SECONDS
-    return Moments(times - earliest, Start(earliest % DAY_SECONDS, date if known else None), dated)
+    return ClockTimes(
+        times - earliest, Start(earliest % DAY_SECONDS, date if known else None), dated
+    )

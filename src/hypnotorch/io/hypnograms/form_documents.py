@@ -13,13 +13,14 @@ import numpy as np
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.io import limits
-from hypnotorch.io.hypnograms.table import Contents, Table
+from hypnotorch.io.hypnograms.table import FileContents, Table
 
 _MAX_DEPTH = 8
 _HDF5_MAT = b"MATLAB 7.3"
 
 
-def read_json(text: str, path: Path) -> Contents:
+def read_json(text: str, path: Path) -> FileContents:
+    """Return the lists and records of a JSON document as tables."""
     lists, records, commas = text.count("["), text.count("{"), text.count(",")
     # Counted before parsing: rows are lists or records, or else the entries of a few lists.
     is_flat = lists + records < 1000
@@ -38,10 +39,12 @@ def read_json(text: str, path: Path) -> Contents:
 
 
 def is_array_file(content: bytes) -> bool:
+    """Whether this is a .npy or a .mat file."""
     return content.startswith((b"\x93NUMPY", b"MATLAB 5.0", _HDF5_MAT))
 
 
-def read_arrays(content: bytes, path: Path) -> Contents:
+def read_arrays(content: bytes, path: Path) -> FileContents:
+    """Return the arrays of a .npy or a .mat file as tables."""
     form = "MATLAB" if content.startswith(b"MATLAB") else "NumPy"
     try:
         if form == "NumPy":  # Mapping it checks the stated shape, and never unpickles.
@@ -88,8 +91,8 @@ def _unpacked_size(content: bytes) -> int:
     return total
 
 
-def _contents(form: str, content: Any, path: Path) -> Contents:
-    contents = Contents(form)
+def _contents(form: str, content: Any, path: Path) -> FileContents:
+    contents = FileContents(form)
     _collect(_unwrap(content, path), (), contents, path)
     return contents
 
@@ -119,7 +122,7 @@ def _cell(value: Any) -> str:
     return "" if value is None or not _is_single(value) else str(value)
 
 
-def _collect(value: Any, place: tuple[str, ...], contents: Contents, path: Path) -> None:
+def _collect(value: Any, place: tuple[str, ...], contents: FileContents, path: Path) -> None:
     """Add the tables in `value`: lists of records, of rows or of cells, and lists side by side."""
     if len(place) > _MAX_DEPTH:
         return

@@ -6,8 +6,8 @@ from pathlib import Path
 from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS
 from hypnotorch.io import tables
 from hypnotorch.io.hypnograms.clock import time_of_day
-from hypnotorch.io.hypnograms.table import Contents, Table
-from hypnotorch.io.tables import Row, number
+from hypnotorch.io.hypnograms.table import FileContents, Table
+from hypnotorch.io.tables import Row, parse_number
 
 _EPOCH = re.compile(r"e:(\d{1,9})(?::(\d{1,3}(?:\.\d+)?))?(?::[\d.]+)?", re.IGNORECASE)
 _STAGE_CLASS = re.compile(r"(?:sleep)?_?stages?", re.IGNORECASE)  # whose instance is the stage
@@ -15,6 +15,7 @@ _LUNA_HEADER = "class instance channel start stop"
 
 
 def is_luna(rows: list[Row], path: Path) -> bool:
+    """Whether these rows are Luna's annotations."""
     cells = [cell.lower() for row in rows[:50] for cell in " ".join(row[:6]).split()]
     return (
         path.suffix.lower() == ".annot"
@@ -23,7 +24,7 @@ def is_luna(rows: list[Row], path: Path) -> bool:
     )
 
 
-def read_luna(rows: list[Row], epoch_seconds: float | None) -> Contents:
+def read_luna(rows: list[Row], epoch_seconds: float | None) -> FileContents:
     """Read rows of class, instance, channel, start and stop, of which a file may have fewer."""
     found = []
     for row in rows:
@@ -36,7 +37,7 @@ def read_luna(rows: list[Row], epoch_seconds: float | None) -> Contents:
             label = cells[1]
         found.append([label, *_luna_times(start, stop, epoch_seconds or EPOCH_SECONDS)])
     header = ["class", "start", "stop", "duration (s)"]
-    return Contents("Luna annotations", [Table.of_rows(header, found)])
+    return FileContents("Luna annotations", [Table.of_rows(header, found)])
 
 
 def _luna_times(start: str, stop: str, length: float) -> Row:
@@ -45,7 +46,7 @@ def _luna_times(start: str, stop: str, length: float) -> Row:
         length = float(first[2] or length)
         last = _EPOCH.fullmatch(stop) or first
         return [str((int(first[1]) - 1) * length), str(int(last[1]) * length), ""]
-    if stop.startswith("+") and number(stop) is not None:
+    if stop.startswith("+") and parse_number(stop) is not None:
         return [_luna_time(start), "", stop]
     return [_luna_time(start), _luna_time(stop), ""]
 
@@ -59,10 +60,11 @@ def _luna_time(cell: str) -> str:
 
 
 def is_brainvision(text: str) -> bool:
+    """Whether this is a BrainVision marker file."""
     return bool(re.search(r"brain ?vision.*marker file", text[:300], re.IGNORECASE))
 
 
-def read_brainvision(text: str, path: Path) -> Contents:
+def read_brainvision(text: str, path: Path) -> FileContents:
     """Read lines like "Mk2=SleepStage,W,1,3000,0", and the rate in the .vhdr file beside them."""
     rows = []
     for line in re.findall(r"(?im)^[ \t]*mk\d+ *=(.*)", text.replace("\r", "\n")):
@@ -71,10 +73,10 @@ def read_brainvision(text: str, path: Path) -> Contents:
             label = f"{kind}/{label}"
         rows.append([label or kind, position, size])
     table = Table.of_rows(["description", "position (samples)", "duration (samples)"], rows)
-    contents = Contents("BrainVision markers", [table])
+    contents = FileContents("BrainVision markers", [table])
     header = path.with_suffix(".vhdr")
     if header.is_file():
         stated = re.search(rb"(?i)samplinginterval *= *([\d.]+)", tables.read_bytes(header))
-        if stated and (microseconds := number(stated[1].decode())):
+        if stated and (microseconds := parse_number(stated[1].decode())):
             contents.state("sampling rate", str(1e6 / microseconds))
     return contents

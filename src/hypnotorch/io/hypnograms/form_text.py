@@ -10,16 +10,17 @@ from typing import Any
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.io import tables
 from hypnotorch.io.hypnograms.clock import time_of_day
-from hypnotorch.io.hypnograms.table import SAMPLE_ROWS, Contents, Table, title_role
+from hypnotorch.io.hypnograms.table import SAMPLE_ROWS, FileContents, Table, title_role
 from hypnotorch.io.hypnograms.vocabulary import COARSE, named_stage, words
-from hypnotorch.io.tables import Row, number, plain
+from hypnotorch.io.tables import Row, normalise_name, parse_number
 
 _STATEMENT = re.compile(r"([^\W\d][\w ]*?)\W*\s[:=\s]*(\d[\d.]*)")  # Sampling rate: 256Hz
 _RULE = re.compile(r"(\[.*\])?|[-=]{3,}")  # a row of units, or a line under the header
 
 
-def read_sheets(sheets: dict[str, list[Row]], form: str, path: Path) -> Contents:
-    contents = Contents(form)
+def read_sheets(sheets: dict[str, list[Row]], form: str, path: Path) -> FileContents:
+    """Return a table for each sheet of rows."""
+    contents = FileContents(form)
     for name, rows in sheets.items():
         contents.tables.append(_table(rows, (name,) if name else (), contents))
     for table in contents.tables:
@@ -27,7 +28,7 @@ def read_sheets(sheets: dict[str, list[Row]], form: str, path: Path) -> Contents
     return contents
 
 
-def _table(rows: list[Row], place: tuple[str, ...], contents: Contents) -> Table:
+def _table(rows: list[Row], place: tuple[str, ...], contents: FileContents) -> Table:
     if rows[0][0].lower().startswith("*duration_sec"):  # Visbrain's, which has no header
         rows = [["stage", "end"], *(row for row in rows if not row[0].startswith("*"))]
     if len(rows) == 1 and len(rows[0]) > 3:  # all stages on one line
@@ -56,7 +57,7 @@ def _table(rows: list[Row], place: tuple[str, ...], contents: Contents) -> Table
 def _is_value(cell: str) -> bool:
     """Whether a cell cannot be a title. "Sleep" or "Light" can."""
     is_stage = named_stage(cell) not in (None, *COARSE)
-    return is_stage or number(cell) is not None or time_of_day(cell) is not None
+    return is_stage or parse_number(cell) is not None or time_of_day(cell) is not None
 
 
 def _find_header(rows: list[Row]) -> tuple[Row, int]:
@@ -105,9 +106,9 @@ def _add_levels(table: Table, path: Path) -> None:
         except (HypnotorchError, ValueError, RecursionError):
             table.notes += (f"{sidecar.name} is not valid JSON, so no codes are taken from it.",)
             continue
-        described = {plain(title): entry for title, entry in _items(content)}
+        described = {normalise_name(title): entry for title, entry in _items(content)}
         for column in table.columns:
-            levels = dict(_items(described.get(plain(column.title)))).get("Levels")
+            levels = dict(_items(described.get(normalise_name(column.title)))).get("Levels")
             column.levels = column.levels or {
                 code: str(dict(_items(level)).get("Description", level))
                 for code, level in _items(levels)

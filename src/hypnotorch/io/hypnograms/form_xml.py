@@ -9,14 +9,15 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.io import limits
-from hypnotorch.io.hypnograms.table import Contents, Table
+from hypnotorch.io.hypnograms.table import FileContents, Table
 
 # What the codes in a list of <SleepStage> mean.
 _PROFUSION = {"0": "W", "1": "N1", "2": "N2", "3": "N3", "4": "N4", "5": "R", "6": "?", "9": "?"}
 _MAX_DEPTH = 16
 
 
-def read_xml(text: str, path: Path) -> Contents:
+def read_xml(text: str, path: Path) -> FileContents:
+    """Return a table for each kind of element that repeats."""
     limits.check_table_size(path, text.count("</") + text.count("/>"), text.count("<"))
     try:
         # The text is decoded already, so its declared encoding no longer applies.
@@ -29,7 +30,7 @@ def read_xml(text: str, path: Path) -> Contents:
         raise HypnotorchError(
             f"{path} is not well-formed XML ({error}). Export it again."
         ) from error
-    contents = Contents("XML")
+    contents = FileContents("XML")
     _collect(root, (), contents, in_record=False)
     return contents
 
@@ -48,7 +49,7 @@ def _fields(element: Element) -> dict[str, str]:
 
 
 def _collect(
-    parent: Element, place: tuple[str, ...], contents: Contents, *, in_record: bool
+    parent: Element, place: tuple[str, ...], contents: FileContents, *, in_record: bool
 ) -> None:
     groups = defaultdict(list)
     for child in parent:

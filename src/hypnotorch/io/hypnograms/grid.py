@@ -13,12 +13,12 @@ Mask = NDArray[np.bool_]
 SLACK = 0.51  # seconds by which rounded times may miss the grid
 
 
-def off_grid(seconds: Seconds, length: float = EPOCH_SECONDS) -> Seconds:
+def distance_from_grid(seconds: Seconds, length: float = EPOCH_SECONDS) -> Seconds:
     """Return how far each value is from a whole number of epochs."""
     return np.abs((seconds + length / 2) % length - length / 2)
 
 
-class Cover:
+class Coverage:
     """The time that some stretches take up, counting overlaps once. `onsets` are in order."""
 
     def __init__(self, onsets: Seconds, ends: Seconds) -> None:
@@ -40,6 +40,7 @@ class Cover:
         return self._until(ends) - self._until(begins)
 
     def first_after(self, times: Seconds) -> Seconds:
+        """Return the first covered moment from each time on."""
         return np.maximum(self._next(times + 1e-3)[1], times)
 
 
@@ -61,7 +62,9 @@ def to_grid(
     origin = float(phase + EPOCH_SECONDS * min((onsets[0] + SLACK - phase) // EPOCH_SECONDS, 0))
     begins = origin + EPOCH_SECONDS * np.arange(np.ceil((ends.max() - origin) / EPOCH_SECONDS))
 
-    covers = [Cover(onsets[codes == code], ends[codes == code]) for code in range(len(stage_set))]
+    covers = [
+        Coverage(onsets[codes == code], ends[codes == code]) for code in range(len(stage_set))
+    ]
     filled = np.array([c.within(begins, begins + EPOCH_SECONDS) for c in covers]).round(3)
     clashes = np.flatnonzero((filled > EPOCH_SECONDS / 2 + SLACK).sum(axis=0) > 1)
     if len(clashes):
@@ -73,7 +76,7 @@ def to_grid(
     leading = filled == filled.max(axis=0)
     earliest = np.where(leading, [c.first_after(begins) for c in covers], np.inf).argmin(axis=0)
     scored = filled.sum(axis=0) >= EPOCH_SECONDS / 2
-    listed = Cover(onsets, ends).within(begins, begins + EPOCH_SECONDS).round(3)
+    listed = Coverage(onsets, ends).within(begins, begins + EPOCH_SECONDS).round(3)
     is_listed = scored | (listed >= EPOCH_SECONDS / 2)
     n_epochs = np.flatnonzero(is_listed).max(initial=-1) + 1
     if not n_epochs:
@@ -82,7 +85,7 @@ def to_grid(
         )
 
     notes = []
-    if not regrid and (astray := int((off_grid(onsets - origin) >= SLACK).sum())):
+    if not regrid and (astray := int((distance_from_grid(onsets - origin) >= SLACK).sum())):
         notes.append(
             f"{astray} stages begin off the 30-second grid, "
             "and go to the epoch that they fill most."

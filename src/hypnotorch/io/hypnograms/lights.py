@@ -13,10 +13,10 @@ from hypnotorch.io.hypnograms import clock
 from hypnotorch.io.hypnograms.grid import Seconds
 from hypnotorch.io.hypnograms.vocabulary import lights_mark
 from hypnotorch.io.recordings.recording import Recording
-from hypnotorch.io.tables import number
+from hypnotorch.io.tables import parse_number
 
 
-class InBed(NamedTuple):
+class TimeInBed(NamedTuple):
     """Lights off and on in seconds from the recording's first sample, or None if unmarked."""
 
     off: float | None
@@ -25,7 +25,7 @@ class InBed(NamedTuple):
     notes: tuple[str, ...]
 
 
-def with_marks(hypnogram: Hypnogram, labels: Sequence[str], onsets: Seconds) -> Hypnogram:
+def add_lights_marks(hypnogram: Hypnogram, labels: Sequence[str], onsets: Seconds) -> Hypnogram:
     """Add the lights marks among `labels`."""
     kinds = {label: kind for label in set(labels) if (kind := lights_mark(label))}
     if not kinds:
@@ -45,7 +45,7 @@ def time_in_bed(
     lights_off: str | float | None = None,
     lights_on: str | float | None = None,
     in_config: bool = False,
-) -> InBed:
+) -> TimeInBed:
     """Take each end from the time given, else the placed hypnogram's marks, else the recording's.
 
     A time given is a clock time or a number of seconds.
@@ -80,7 +80,7 @@ def time_in_bed(
                 ends[side] = None
                 del sources[side]
     used = dict.fromkeys(sources[side] for side in ends if side in sources)
-    return InBed(ends["off"], ends["on"], " and ".join(used) or None, tuple(notes))
+    return TimeInBed(ends["off"], ends["on"], " and ".join(used) or None, tuple(notes))
 
 
 def _marks(
@@ -89,7 +89,7 @@ def _marks(
     """Return the first lights off and the last lights on, and which file marks each."""
     events = recording.events()
     onsets = np.array([event.onset for event in events], float)
-    inside = with_marks(Hypnogram(np.empty(0, np.int8)), [e.text for e in events], onsets)
+    inside = add_lights_marks(Hypnogram(np.empty(0, np.int8)), [e.text for e in events], onsets)
     found = {}
     for side in sides:
         own = getattr(inside, f"lights_{side}")
@@ -131,7 +131,7 @@ def _given(
     text = "" if value is None else str(value).strip()
     if not text:
         return None
-    time = number(text)
+    time = parse_number(text)
     if time is None:
         time = _by_clock(text, name, recording, after)
     tolerance = min(max(0.1 * recording.span, 60), 3600)

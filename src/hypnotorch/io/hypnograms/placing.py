@@ -13,7 +13,7 @@ from hypnotorch.io.recordings.recording import Recording
 _SAME_ZONE_SECONDS = 600  # Time zones differ by a quarter of an hour or more.
 
 
-def place(
+def place_on_recording(
     hypnogram: Hypnogram, recording: Recording, name: str, options: HypnogramOptions = DEFAULTS
 ) -> Hypnogram:
     """Return the stages of the recording's whole epochs, timed from its first sample."""

@@ -21,22 +21,22 @@ from hypnotorch.hypnogram import Hypnogram, Start
 from hypnotorch.io import limits, tables
 from hypnotorch.io.hypnograms import form_documents, form_markers, form_text, form_xml
 from hypnotorch.io.hypnograms.clock import time_of_day
-from hypnotorch.io.hypnograms.lights import with_marks
+from hypnotorch.io.hypnograms.lights import add_lights_marks
 from hypnotorch.io.hypnograms.placing import end_last_stage
-from hypnotorch.io.hypnograms.stage_events import Rows, from_rows
+from hypnotorch.io.hypnograms.stage_events import LabelledRows, from_rows
 from hypnotorch.io.hypnograms.stage_names import (
     DEFAULTS,
     HypnogramOptions,
     NoStagesError,
     translate,
 )
-from hypnotorch.io.hypnograms.table import Contents, Table
-from hypnotorch.io.hypnograms.table_columns import could_be_codes, named_column, rows_named
+from hypnotorch.io.hypnograms.table import FileContents, Table
+from hypnotorch.io.hypnograms.table_columns import could_be_codes, count_named_rows, named_column
 from hypnotorch.io.hypnograms.table_hypnogram import is_titled_stages, read_table
 from hypnotorch.io.recordings import EDF_SUFFIXES, has_recording_format, open_recording
 from hypnotorch.io.recordings.channels import channel_kind
 from hypnotorch.io.recordings.recording import Recording
-from hypnotorch.io.tables import number, plain
+from hypnotorch.io.tables import normalise_name, parse_number
 
 HYPNOGRAM_SUFFIXES = (
     *EDF_SUFFIXES,
@@ -55,7 +55,7 @@ def read_hypnogram(
         if not source.channels and source.notes and "cut off" in source.notes[0]:
             raise HypnotorchError(f"{path} is cut off. Copy or export it again.")
         if source.channels:
-            return stages_inside(source, options)
+            return read_annotated_stages(source, options)
         hypnogram = _from_annotations(source, options)
     else:
         rates = _rates(recording)
@@ -63,7 +63,8 @@ def read_hypnogram(
     return end_last_stage(hypnogram, recording, options)
 
 
-def stages_inside(recording: Recording, options: HypnogramOptions = DEFAULTS) -> Hypnogram:
+def read_annotated_stages(recording: Recording, options: HypnogramOptions = DEFAULTS) -> Hypnogram:
+    """Return the stages among a recording's own annotations."""
     hypnogram = _from_annotations(recording, options)
     return end_last_stage(hypnogram, recording, replace(options, offset=0.0))
 
@@ -72,11 +73,11 @@ def _from_annotations(recording: Recording, options: HypnogramOptions) -> Hypnog
     events = recording.events()
     labels = [event.text for event in events]
     onsets = np.array([event.onset for event in events], float)
-    rows = Rows.of(labels, onsets, np.array([event.duration for event in events], float))
+    rows = LabelledRows.of(labels, onsets, np.array([event.duration for event in events], float))
     hypnogram = from_rows(rows, translate(rows.labels, recording.name, options, coded=False))
     reading = {"form": "annotations", "stages": "their text", "times": "their onsets"}
     return replace(
-        with_marks(hypnogram, labels, onsets),
+        add_lights_marks(hypnogram, labels, onsets),
         start=recording.start,
         reading=(*reading.items(), ("unit", "seconds"), *hypnogram.reading),
     )
@@ -89,7 +90,7 @@ def _rates(recording: Recording | None) -> list[float]:
     return [rate for rate, _ in Counter(c.sfreq for c in eeg or channels).most_common()]
 
 
-def _contents(path: Path, options: HypnogramOptions, rates: Sequence[float]) -> Contents:
+def _contents(path: Path, options: HypnogramOptions, rates: Sequence[float]) -> FileContents:
     content = tables.read_bytes(path)
     if form_documents.is_array_file(content):
         return form_documents.read_arrays(content, path)
@@ -109,7 +110,7 @@ def _contents(path: Path, options: HypnogramOptions, rates: Sequence[float]) -> 
     return _text_contents(text, path, options)
 
 
-def _text_contents(text: str, path: Path, options: HypnogramOptions) -> Contents:
+def _text_contents(text: str, path: Path, options: HypnogramOptions) -> FileContents:
     if form_markers.is_brainvision(text):
         return form_markers.read_brainvision(text, path)
     rows = tables.text_rows(text, path)
@@ -132,18 +133,20 @@ def _try_beginning(
 
 
 def _from_contents(
-    contents: Contents, name: str, options: HypnogramOptions, rates: Sequence[float]
+    contents: FileContents, name: str, options: HypnogramOptions, rates: Sequence[float]
 ) -> Hypnogram:
     if stated := contents.positive("rate"):
         rates = [stated]
     candidates = _stage_tables(contents, name, options)
-    wanted = plain(options.stage_column or "")
-    if chosen := [table for table in candidates if wanted in map(plain, table.place)]:
+    wanted = normalise_name(options.stage_column or "")
+    if chosen := [table for table in candidates if wanted in map(normalise_name, table.place)]:
         candidates = chosen
         if not any(named_column(table.columns, options) for table in chosen):
             options = replace(options, stage_column=None)
     else:  # Philips keeps the machine's scoring beside the scorer's.
-        human = [t for t in candidates if not re.search("machine", plain(" ".join(t.place)))]
+        human = [
+            t for t in candidates if not re.search("machine", normalise_name(" ".join(t.place)))
+        ]
         candidates = (
             [t for t in candidates if named_column(t.columns, options)] or human or candidates
         )
@@ -167,7 +170,7 @@ def _from_contents(
     return _with_stated_times(hypnogram, table, contents)
 
 
-def _stage_tables(contents: Contents, name: str, options: HypnogramOptions) -> list[Table]:
+def _stage_tables(contents: FileContents, name: str, options: HypnogramOptions) -> list[Table]:
     """Return the tables with the best claim to hold the stages."""
     if len(contents.tables) == 1 and (contents.form != "JSON" or not contents.tables[0].place):
         return contents.tables
@@ -175,7 +178,7 @@ def _stage_tables(contents: Contents, name: str, options: HypnogramOptions) -> l
     def claim(table: Table) -> int:
         columns = table.columns
         is_timed = any(c.role in ("time", "epoch", "sample") for c in columns)
-        named = [c for c in columns if rows_named(c, options)]
+        named = [c for c in columns if count_named_rows(c, options)]
         coded = [c for c in columns if could_be_codes(c)]
         if not is_timed and all(len(c.counts) == len(c.cells) and not c.levels for c in named):
             named = []  # a legend or a summary, which has each stage once
@@ -187,7 +190,9 @@ def _stage_tables(contents: Contents, name: str, options: HypnogramOptions) -> l
         return 2 if titled else int(len(columns) == 1 and len(coded) == 1)
 
     def is_wanted(table: Table) -> bool:
-        is_named = plain(options.stage_column or "") in map(plain, table.place[-1:])
+        is_named = normalise_name(options.stage_column or "") in map(
+            normalise_name, table.place[-1:]
+        )
         return bool(options.stage_column and (is_named or named_column(table.columns, options)))
 
     claims = [claim(table) for table in contents.tables]
@@ -210,7 +215,7 @@ def _several(found: list[Table], name: str, options: HypnogramOptions) -> Hypnot
     return HypnotorchError(f"{name} holds {len(found)} scorings: {places}. {advice}")
 
 
-def _with_stated_times(hypnogram: Hypnogram, table: Table, contents: Contents) -> Hypnogram:
+def _with_stated_times(hypnogram: Hypnogram, table: Table, contents: FileContents) -> Hypnogram:
     """Add the start and the lights marks that a document keeps apart from its stages."""
     if hypnogram.start is not None or contents.form == "text":
         return hypnogram
@@ -218,9 +223,11 @@ def _with_stated_times(hypnogram: Hypnogram, table: Table, contents: Contents) -
         onsets = next((c for c in other.columns if c.role == "time" and c.is_numeric), None)
         if other is not table and onsets:
             for column in other.columns:
-                hypnogram = with_marks(hypnogram, column.cells, onsets.numbers)
-    stated = {side: number(contents.facts.get(side, "")) for side in ("lights_off", "lights_on")}
-    hypnogram = with_marks(hypnogram, list(stated), np.array(list(stated.values()), float))
+                hypnogram = add_lights_marks(hypnogram, column.cells, onsets.numbers)
+    stated = {
+        side: parse_number(contents.facts.get(side, "")) for side in ("lights_off", "lights_on")
+    }
+    hypnogram = add_lights_marks(hypnogram, list(stated), np.array(list(stated.values()), float))
     # Only the time of day, since anonymising often changes the recording's date.
     seconds = time_of_day(contents.facts.get("start", ""))
     return hypnogram if seconds is None else replace(hypnogram, start=Start(seconds))

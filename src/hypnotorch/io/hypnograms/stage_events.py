@@ -12,8 +12,15 @@ from numpy.typing import NDArray
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Hypnogram
 from hypnotorch.io import limits
-from hypnotorch.io.hypnograms.grid import SLACK, Cover, Mask, Seconds, off_grid, to_grid
-from hypnotorch.io.hypnograms.stage_names import IGNORE, Meanings
+from hypnotorch.io.hypnograms.grid import (
+    SLACK,
+    Coverage,
+    Mask,
+    Seconds,
+    distance_from_grid,
+    to_grid,
+)
+from hypnotorch.io.hypnograms.stage_names import IGNORE, LabelMeanings
 from hypnotorch.io.hypnograms.vocabulary import (
     COARSE,
     FINE_NREM,
@@ -24,7 +31,7 @@ from hypnotorch.io.hypnograms.vocabulary import (
 
 
 @dataclass(frozen=True)
-class Rows:
+class LabelledRows:
     """Labelled rows in order of time."""
 
     labels: list[str]  # each once
@@ -46,8 +53,10 @@ class Rows:
     def __len__(self) -> int:
         return len(self.onsets)
 
-    def __getitem__(self, rows: Mask) -> "Rows":
-        return Rows(self.labels, self.label_index[rows], self.onsets[rows], self.durations[rows])
+    def __getitem__(self, rows: Mask) -> "LabelledRows":
+        return LabelledRows(
+            self.labels, self.label_index[rows], self.onsets[rows], self.durations[rows]
+        )
 
     def present(self) -> list[str]:
         """Return the labels that occur, in order of their first row."""
@@ -61,6 +70,7 @@ class Rows:
         return among & np.isin(self.label_index, passed)
 
     def sharing_a_label_with(self, rows: Mask) -> Mask:
+        """Return every row that has the label of one of `rows`."""
         return np.isin(self.label_index, self.label_index[rows])
 
     @cached_property
@@ -74,7 +84,7 @@ class Rows:
         return bool(np.mean(steps < 1.1 * np.quantile(steps, 0.25, method="lower")) >= 0.5)
 
 
-def from_list(cells: Sequence[str], meanings: Meanings) -> Hypnogram:
+def from_list(cells: Sequence[str], meanings: LabelMeanings) -> Hypnogram:
     """Read one stage an epoch. With no times to go by, every label must be a stage."""
     labels = [label for label in dict.fromkeys(cells) if label]
     if not meanings.names:
@@ -84,12 +94,16 @@ def from_list(cells: Sequence[str], meanings: Meanings) -> Hypnogram:
     length = meanings.options.epoch_seconds or EPOCH_SECONDS
     limits.check_duration(meanings.file, len(cells) * length)
     durations = np.full(len(cells), length, float)
-    rows = Rows.of(cells, np.arange(len(cells)) * durations, durations)
+    rows = LabelledRows.of(cells, np.arange(len(cells)) * durations, durations)
     return replace(_on_grid(rows, rows.durations, meanings, regrid=True), timed=False)
 
 
 def from_rows(
-    rows: Rows, meanings: Meanings, *, only_stages: bool = False, end: float | None = None
+    rows: LabelledRows,
+    meanings: LabelMeanings,
+    *,
+    only_stages: bool = False,
+    end: float | None = None,
 ) -> Hypnogram:
     """Read the stages among `rows`. Whatever fills epochs is a stage, unscored or asked about.
 
@@ -133,7 +147,7 @@ def from_rows(
     )
 
 
-def _without_marker_widths(rows: Rows, known: Mask) -> Rows:
+def _without_marker_widths(rows: LabelledRows, known: Mask) -> LabelledRows:
     """Drop durations that only say how wide a marker is drawn."""
     width, stated = SLACK, rows.durations[known]
     steps = np.diff(np.unique(rows.onsets[known]))
@@ -144,14 +158,14 @@ def _without_marker_widths(rows: Rows, known: Mask) -> Rows:
     return replace(rows, durations=np.where(rows.durations > width, rows.durations, 0))
 
 
-def _sure_stages(rows: Rows, known: Mask, meanings: Meanings, length: float) -> Mask:
+def _sure_stages(rows: LabelledRows, known: Mask, meanings: LabelMeanings, length: float) -> Mask:
     """Return the rows that name a stage in the file's usual manner, unlike a remark "awake"."""
     names = meanings.names
     doubtful = {"?", *(COARSE if FINE_NREM & set(names.values()) else ())}
     prefixed = rows.where(says_stage, known)
     sure = rows.where(lambda label: names[label] not in doubtful, known) | prefixed
     long = sure & (rows.durations >= length / 2)
-    cover = Cover(rows.onsets[long], rows.onsets[long] + rows.durations[long])
+    cover = Coverage(rows.onsets[long], rows.onsets[long] + rows.durations[long])
     middles = rows.onsets + rows.durations / 2
     sure &= long | (cover.within(middles, middles + SLACK) < SLACK - 1e-6)
     lasting = rows.durations > 0
@@ -162,7 +176,7 @@ def _sure_stages(rows: Rows, known: Mask, meanings: Meanings, length: float) -> 
     return sure
 
 
-def _fill_epochs(rows: Rows, sure: Mask, known: Mask, length: float) -> tuple[Mask, Mask]:
+def _fill_epochs(rows: LabelledRows, sure: Mask, known: Mask, length: float) -> tuple[Mask, Mask]:
     """Return the rows that lie on the stages' grid, and those that also take a stage's place."""
     onsets, stages = rows.onsets, rows[sure]
     ends = onsets + np.where(rows.durations > 0, rows.durations, length)
@@ -170,13 +184,13 @@ def _fill_epochs(rows: Rows, sure: Mask, known: Mask, length: float) -> tuple[Ma
     after = np.searchsorted(stages.onsets, onsets)
     before, after = np.maximum(after - 1, 0), np.minimum(after, len(stages) - 1)
     # An instant can fall near the grid by chance, so it must be as exact as the stages are.
-    jitter = off_grid(np.diff(stages.onsets), length).max(initial=0)
+    jitter = distance_from_grid(np.diff(stages.onsets), length).max(initial=0)
     slack = SLACK if lasting else min(jitter + 0.002, SLACK)
     follows = np.abs(onsets - ends[sure][before]) < slack
     aligned = follows | (np.abs(ends - stages.onsets[after]) < slack)
     for neighbour in (before, after):
-        aligned |= off_grid(onsets - stages.onsets[neighbour], length) < slack
-    free = Cover(stages.onsets, ends[sure]).within(onsets, ends) < length / 2
+        aligned |= distance_from_grid(onsets - stages.onsets[neighbour], length) < slack
+    free = Coverage(stages.onsets, ends[sure]).within(onsets, ends) < length / 2
     if lasting:
         among = follows | (before < after) | rows.sharing_a_label_with(sure)
         alike = (rows.durations >= length / 2) | (known & among & (rows.durations == 0))
@@ -186,7 +200,7 @@ def _fill_epochs(rows: Rows, sure: Mask, known: Mask, length: float) -> tuple[Ma
 
 
 def _notes(
-    rows: Rows, sure: Mask, unknown: Mask, aligned: Mask, length: float, only_stages: bool
+    rows: LabelledRows, sure: Mask, unknown: Mask, aligned: Mask, length: float, only_stages: bool
 ) -> Mask:
     """Return the `unknown` rows that show themselves to be notes, although they fill epochs."""
     stages = rows[sure]
@@ -201,7 +215,9 @@ def _notes(
 
     notes = rows.where(is_note, open_to_doubt) | rows.where(lights_mark, unknown)
     if stages.durations.any():
-        return notes | (open_to_doubt & apart & (off_grid(rows.durations, length) >= SLACK))
+        return notes | (
+            open_to_doubt & apart & (distance_from_grid(rows.durations, length) >= SLACK)
+        )
     if stages.repeats:
         notes |= open_to_doubt & apart
     if (~aligned).any() and stages.where(says_stage).all():  # a log, whose stages say so
@@ -209,7 +225,7 @@ def _notes(
     return notes | (open_to_doubt & rows.sharing_a_label_with(~aligned))
 
 
-def _durations(staged: Rows, blanks: Seconds, epoch_seconds: float | None) -> Seconds:
+def _durations(staged: LabelledRows, blanks: Seconds, epoch_seconds: float | None) -> Seconds:
     """Return the stated durations, and infer the others. A blank ends the stage before it."""
     edges = np.unique(np.concatenate([staged.onsets, blanks]))
     steps = np.diff(edges)
@@ -222,21 +238,22 @@ def _durations(staged: Rows, blanks: Seconds, epoch_seconds: float | None) -> Se
     return np.where(staged.durations > 0, staged.durations, inferred)
 
 
-def _check_epoch_length(staged: Rows, durations: Seconds, meanings: Meanings) -> None:
+def _check_epoch_length(staged: LabelledRows, durations: Seconds, meanings: LabelMeanings) -> None:
     if meanings.options.epoch_seconds is not None:
         return
     body = durations[:-1] if len(durations) > 1 else durations  # The last may be cut short.
     typical = float(np.median(body))
     even = staged.repeats and np.mean(np.abs(body - typical) < SLACK) > 0.9
-    whole = np.mean(off_grid(body) < SLACK) >= 0.8 and typical >= 1
+    whole = np.mean(distance_from_grid(body) < SLACK) >= 0.8 and typical >= 1
     if whole and not (even and abs(typical - EPOCH_SECONDS) > SLACK):
         return
     limits.check_duration(meanings.file, float(body.max()))
     length = round(typical, 2) if even else int(np.gcd.reduce(np.rint(body).astype(int))) or 1
-    raise other_epoch_length(length, meanings)
+    raise epoch_length_error(length, meanings)
 
 
-def other_epoch_length(length: float, meanings: Meanings) -> HypnotorchError:
+def epoch_length_error(length: float, meanings: LabelMeanings) -> HypnotorchError:
+    """Return the error for a file whose epochs have another length than the grid."""
     found = f"{meanings.file} is scored in epochs of {length:g} s, not 30 s."
     if not 1 <= length <= 300:
         return HypnotorchError(
@@ -248,7 +265,9 @@ def other_epoch_length(length: float, meanings: Meanings) -> HypnotorchError:
     )
 
 
-def _on_grid(staged: Rows, durations: Seconds, meanings: Meanings, *, regrid: bool) -> Hypnogram:
+def _on_grid(
+    staged: LabelledRows, durations: Seconds, meanings: LabelMeanings, *, regrid: bool
+) -> Hypnogram:
     found = meanings.codes(x for x in staged.present() if meanings.names.get(x, IGNORE) != IGNORE)
     codes = np.array([found.get(label, UNSCORED) for label in staged.labels])[staged.label_index]
     stage_set = meanings.options.stage_set
@@ -263,7 +282,7 @@ def _on_grid(staged: Rows, durations: Seconds, meanings: Meanings, *, regrid: bo
     )
 
 
-def _ignored(events: Rows) -> tuple[tuple[str, str], ...]:
+def _ignored(events: LabelledRows) -> tuple[tuple[str, str], ...]:
     counts = Counter(events.label_index.tolist()).most_common()
     found = [f"'{events.labels[i][:40]}' ({n:,})" for i, n in counts if events.labels[i]]
     return (("ignored_labels", listing(found)),) if found else ()

@@ -18,7 +18,7 @@ from hypnotorch.io.hypnograms.vocabulary import (
     named_stage,
     stage_code,
 )
-from hypnotorch.io.tables import plain
+from hypnotorch.io.tables import normalise_name
 
 IGNORE = "ignore"  # where a stage map sends a label that is no stage
 _MOST_LISTED = 20
@@ -30,6 +30,8 @@ class NoStagesError(HypnotorchError):
 
 @dataclass(frozen=True)
 class HypnogramOptions:
+    """The options that settle an unclear hypnogram."""
+
     stage_column: str | None = None
     stage_map: Mapping[str, str] = field(default_factory=dict)
     epoch_seconds: float | None = None
@@ -57,10 +59,12 @@ class HypnogramOptions:
 
     @property
     def stage_set(self) -> StageSet:
+        """The stages that the file is read as."""
         return STAGE_SETS[self.stages]
 
     @property
     def choices(self) -> str:
+        """What a stage map may send a label to, as a phrase."""
         return f"{', '.join(self.stage_set.names)} or ? (unscored)"
 
     @cached_property
@@ -106,11 +110,11 @@ def parse_stage_map(text: str) -> dict[str, str]:
 
 def _key(label: str) -> int | str:
     code = integer_code(label)
-    return (plain(label) or label) if code is None else code
+    return (normalise_name(label) or label) if code is None else code
 
 
 def _target(text: str) -> str | None:
-    return IGNORE if plain(text) == IGNORE else named_stage(text)
+    return IGNORE if normalise_name(text) == IGNORE else named_stage(text)
 
 
 def is_stage(label: str, options: HypnogramOptions) -> bool:
@@ -121,7 +125,7 @@ def is_stage(label: str, options: HypnogramOptions) -> bool:
 
 
 @dataclass
-class Meanings:
+class LabelMeanings:
     """What the labels of one file mean."""
 
     file: str
@@ -165,6 +169,7 @@ class Meanings:
         )
 
     def no_stages(self, labels: Collection[str]) -> NoStagesError:
+        """Return the error for a file none of whose labels is a stage."""
         found = [label for label in labels if label and label not in self.names]
         advice = "Check that it is the right file."
         if 0 < len(found) <= 10 and max(map(len, found)) <= 40:
@@ -184,12 +189,12 @@ def translate(
     *,
     coded: bool,
     levels: Mapping[str, str] | None = None,
-) -> Meanings:
+) -> LabelMeanings:
     """Give distinct `labels` their stages: by the map, the file's own `levels`, or their names.
 
     With `coded`, integers are stages. Otherwise they are events, except beside W and R.
     """
-    meanings = Meanings(file, options)
+    meanings = LabelMeanings(file, options)
     explained = {_key(code): described_stage(text) for code, text in (levels or {}).items()}
     explained = explained if any(explained.values()) else {}
     entries = {label: entry for label in labels if (entry := options.entry_for(label)) is not None}
@@ -218,7 +223,7 @@ def translate(
     return meanings
 
 
-def _read_initials(labels: Collection[str], meanings: Meanings) -> None:
+def _read_initials(labels: Collection[str], meanings: LabelMeanings) -> None:
     """Read L, D and S by their company. Beside N1 to N3, L is Luna's "lights on"."""
     names = meanings.names
     initials = {
@@ -237,7 +242,7 @@ def _read_initials(labels: Collection[str], meanings: Meanings) -> None:
 
 
 def _read_codes(
-    codes: dict[str, int], meanings: Meanings, *, coded: bool, explained: bool
+    codes: dict[str, int], meanings: LabelMeanings, *, coded: bool, explained: bool
 ) -> dict[str, str]:
     """Return the stages of integers that nothing explains, if only one reading is likely."""
     options, found = meanings.options, set(codes.values())

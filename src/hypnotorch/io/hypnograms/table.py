@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from hypnotorch.io.hypnograms.clock import Stamps, read_stamps, time_of_day
+from hypnotorch.io.hypnograms.clock import ClockCells, read_stamps, time_of_day
 from hypnotorch.io.hypnograms.vocabulary import integer_code, named_stage, words
-from hypnotorch.io.tables import MAX_COLUMNS, Row, number
+from hypnotorch.io.tables import MAX_COLUMNS, Row, parse_number
 
 SAMPLE_ROWS = 2000  # enough to tell what a column holds
 BLANKS = frozenset({"", ".", "-", "...", "n/a", "na", "nan", "null", "none"})
@@ -40,12 +40,15 @@ _FACTS = {
 
 
 def title_role(title: str) -> str | None:
+    """Return what a column with this title holds, like "time" or "stage"."""
     plain = words(title)
     return next((role for role, pattern in _ROLES.items() if re.search(pattern, plain)), None)
 
 
 @dataclass(eq=False)
 class Column:
+    """A column of text cells, and what they look like."""
+
     title: str
     cells: list[str]
     position: int = 1
@@ -66,6 +69,7 @@ class Column:
 
     @cached_property
     def counts(self) -> Counter[str]:
+        """How often each cell occurs."""
         return Counter(self.cells)
 
     @cached_property
@@ -74,7 +78,8 @@ class Column:
         return {cell: name for cell in self.counts if (name := named_stage(cell))}
 
     @cached_property
-    def stamps(self) -> Stamps:
+    def stamps(self) -> ClockCells:
+        """The cells as clock times."""
         return read_stamps(self.cells)
 
     @cached_property
@@ -83,20 +88,23 @@ class Column:
         try:
             values = np.fromiter(map(float, self.cells), float, len(self.cells))
         except ValueError:
-            parsed = {cell: number(cell) for cell in self.counts}
+            parsed = {cell: parse_number(cell) for cell in self.counts}
             values = np.array([parsed[cell] for cell in self.cells], float)
         return np.where(np.abs(values) < 1e18, values, np.nan)
 
     @cached_property
     def is_numeric(self) -> bool:
-        return self._mostly(number)
+        """Whether most cells are numbers."""
+        return self._mostly(parse_number)
 
     @cached_property
     def is_integer(self) -> bool:
+        """Whether most cells are whole numbers."""
         return self._mostly(integer_code)
 
     @cached_property
     def is_clock(self) -> bool:
+        """Whether most cells are clock times."""
         return self._mostly(time_of_day)
 
     def _mostly(self, parse: Callable[[str], object]) -> bool:
@@ -117,12 +125,15 @@ class Column:
 
 @dataclass
 class Table:
+    """The columns of one table in a file."""
+
     columns: list[Column]
     place: tuple[str, ...] = ()  # a sheet's name, or the keys or tags that lead to it
     notes: tuple[str, ...] = ()
 
     @classmethod
     def of_rows(cls, header: Row, rows: Sequence[Row], place: tuple[str, ...] = ()) -> "Table":
+        """Build a table from a header and rows."""
         width = min(max(len(header), max(map(len, rows), default=0)), MAX_COLUMNS)
         # One overlong row must not cost a pass over a long table for each of its cells.
         if len(rows) > SAMPLE_ROWS:
@@ -134,6 +145,7 @@ class Table:
 
     @classmethod
     def of_records(cls, records: Sequence[Mapping[str, str]], place: tuple[str, ...]) -> "Table":
+        """Build a table from records, with a column for each key."""
         titles = Counter(title for record in records for title in record)
         usual = {title for title, _ in titles.most_common(32)}
         columns = [(t, [record.get(t, "") for record in records]) for t in titles if t in usual]
@@ -143,12 +155,13 @@ class Table:
     def of_columns(
         cls, columns: Sequence[tuple[str, list[str]]], place: tuple[str, ...] = ()
     ) -> "Table":
+        """Build a table from titles and cells, leaving out empty columns."""
         filled = [(title, cells) for title, cells in columns if any(cells)]
         return cls([Column(*column, i) for i, column in enumerate(filled, start=1)], place)
 
 
 @dataclass
-class Contents:
+class FileContents:
     """All that a file holds."""
 
     form: str  # as `inspect` names it
@@ -163,5 +176,6 @@ class Contents:
                 self.facts.setdefault(fact, value)
 
     def positive(self, fact: str) -> float | None:
-        value = number(self.facts.get(fact, ""))
+        """Return a stated fact as a number, if it is one above zero."""
+        value = parse_number(self.facts.get(fact, ""))
         return value if value is not None and value > 0 else None

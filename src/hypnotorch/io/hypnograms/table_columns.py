@@ -6,10 +6,10 @@ from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, NoStagesError, is_stage
 from hypnotorch.io.hypnograms.table import BLANKS, SAMPLE_ROWS, Column
 from hypnotorch.io.hypnograms.vocabulary import described_stage, integer_code, named_stage
-from hypnotorch.io.tables import plain
+from hypnotorch.io.tables import normalise_name
 
 
-def rows_named(column: Column, options: HypnogramOptions) -> int:
+def count_named_rows(column: Column, options: HypnogramOptions) -> int:
     """Return how many rows give a stage by name, or by a code that the file explains."""
     if any(map(described_stage, column.levels.values())):
         return len(column.cells)
@@ -30,13 +30,15 @@ def _few_values(column: Column) -> bool:
 
 
 def could_be_codes(column: Column) -> bool:
+    """Whether a column holds a few different whole numbers."""
     is_few = column.is_integer and _few_values(column) and not column.rises(by=1)
     return is_few and 2 * _rows_filled(column) > len(column.cells)
 
 
 def named_column(columns: list[Column], options: HypnogramOptions) -> Column | None:
-    wanted = plain(options.stage_column or "")
-    return next((c for c in columns if wanted and plain(c.label) == wanted), None)
+    """Return the column that the user named, if this table has it."""
+    wanted = normalise_name(options.stage_column or "")
+    return next((c for c in columns if wanted and normalise_name(c.label) == wanted), None)
 
 
 def stage_column(columns: list[Column], name: str, options: HypnogramOptions) -> Column:
@@ -78,7 +80,7 @@ def stage_column(columns: list[Column], name: str, options: HypnogramOptions) ->
 
 def _candidates(columns: list[Column], options: HypnogramOptions) -> list[Column]:
     """Return the columns with the best claim, by what they hold and then by their titles."""
-    counts = {column: rows_named(column, options) for column in columns}
+    counts = {column: count_named_rows(column, options) for column in columns}
     titled_codes = [c for c in columns if c.role == "stage" and c.is_integer and not counts[c]]
     mixed = [c for c in columns if counts[c] and c.is_integer]  # like W, 1, 2, 3 and R
     most = max(*counts.values(), 0, *map(_rows_filled, titled_codes + mixed))

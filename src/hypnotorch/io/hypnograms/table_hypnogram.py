@@ -7,18 +7,28 @@ import numpy as np
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import EPOCH_SECONDS, Hypnogram
-from hypnotorch.io.hypnograms.lights import with_marks
-from hypnotorch.io.hypnograms.stage_events import Rows, from_list, from_rows, other_epoch_length
-from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, Meanings, translate
-from hypnotorch.io.hypnograms.table import Column, Contents, Table, title_role
+from hypnotorch.io.hypnograms.lights import add_lights_marks
+from hypnotorch.io.hypnograms.stage_events import (
+    LabelledRows,
+    epoch_length_error,
+    from_list,
+    from_rows,
+)
+from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, LabelMeanings, translate
+from hypnotorch.io.hypnograms.table import Column, FileContents, Table, title_role
 from hypnotorch.io.hypnograms.table_columns import stage_column, stage_labels
-from hypnotorch.io.hypnograms.table_times import TimeReader, Times
+from hypnotorch.io.hypnograms.table_times import RowTimes, TimeReader
 from hypnotorch.io.hypnograms.vocabulary import INITIALS, integer_code, says_stage
 
 
 def read_table(
-    table: Table, contents: Contents, name: str, options: HypnogramOptions, rates: Sequence[float]
+    table: Table,
+    contents: FileContents,
+    name: str,
+    options: HypnogramOptions,
+    rates: Sequence[float],
 ) -> Hypnogram:
+    """Return the hypnogram in a table."""
     stages = stage_column(table.columns, name, options)
     others = [column for column in table.columns if column is not stages]
     only_stages = stages.role == "stage" or is_titled_stages(table)
@@ -28,10 +38,10 @@ def read_table(
     stated = contents.positive("epoch_seconds")
     by_count = times is None or times.unit.startswith("epochs")
     if by_count and stated and stated != (options.epoch_seconds or EPOCH_SECONDS):
-        raise other_epoch_length(stated, Meanings(name, options))
+        raise epoch_length_error(stated, LabelMeanings(name, options))
     labels = list(stages.counts)
     if times is not None:  # A summary under the table is no part of the scoring.
-        rows = Rows.of(stages.cells, times.onsets, times.durations)
+        rows = LabelledRows.of(stages.cells, times.onsets, times.durations)
         labels = rows.present()
     meanings = translate(labels, name, options, coded=coded or not others, levels=stages.levels)
 
@@ -48,7 +58,7 @@ def read_table(
     unused = [column for column in others if column not in used]
     for column in (stages, *unused):
         if column is stages or not (column.is_numeric or column.is_clock):
-            hypnogram = with_marks(hypnogram, column.cells, onsets)
+            hypnogram = add_lights_marks(hypnogram, column.cells, onsets)
     reading = [("stages", _columns([stages]) + (", by the file's codes" if stages.levels else ""))]
     reading += [*timing, *([("ignored_columns", _labels(unused))] if unused else [])]
     return replace(
@@ -77,14 +87,14 @@ def _read_times(
     rates: Sequence[float],
     *,
     coded: bool,
-) -> Times | None:
+) -> RowTimes | None:
     scored = stage_labels(stages, options)
     labels = scored | {label for label in stages.names if coded or says_stage(label)}
     labels |= stages.counts.keys() & {*stages.levels, *INITIALS}
     if coded:
         labels |= {label for label in stages.counts if integer_code(label) is not None}
     if not labels:
-        raise Meanings(name, options).no_stages(stages.counts)
+        raise LabelMeanings(name, options).no_stages(stages.counts)
     staged = np.fromiter(map(labels.__contains__, stages.cells), bool, len(stages.cells))
     times = TimeReader(others, staged, name, options, rates, stages.position == 1).read()
     if times is not None:

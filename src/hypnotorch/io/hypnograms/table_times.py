@@ -10,7 +10,7 @@ import numpy as np
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, Start
 from hypnotorch.io.hypnograms import clock
-from hypnotorch.io.hypnograms.grid import SLACK, Mask, Seconds, off_grid
+from hypnotorch.io.hypnograms.grid import SLACK, Mask, Seconds, distance_from_grid
 from hypnotorch.io.hypnograms.stage_names import HypnogramOptions
 from hypnotorch.io.hypnograms.table import BLANKS, SAMPLE_ROWS, Column
 from hypnotorch.io.hypnograms.vocabulary import words
@@ -28,7 +28,9 @@ _TWO_FIELDS = re.compile(r"\d+:\d\d( ?[ap]m)?", re.IGNORECASE)
 _LONGEST_STEP = 600  # Seconds. Stages that are never closer than this count something smaller.
 
 
-class Times(NamedTuple):
+class RowTimes(NamedTuple):
+    """The times of the rows of a table, and how they were read."""
+
     onsets: Seconds  # NaN where a row's time cannot be read
     durations: Seconds  # NaN where it has none
     columns: list[Column]  # those that were read, with the onsets' first
@@ -39,7 +41,7 @@ class Times(NamedTuple):
 
 @dataclass
 class TimeReader:
-    """Reads the times in `columns`, judging each column by the rows that hold stages."""
+    """A reader of the times in `columns`, which judges each by the rows that hold stages."""
 
     columns: list[Column]
     staged: Mask
@@ -53,7 +55,7 @@ class TimeReader:
         self._length = self.options.epoch_seconds or EPOCH_SECONDS
         self._sample = {c: replace(c, cells=[c.cells[i] for i in self._rows]) for c in self.columns}
 
-    def read(self) -> Times | None:
+    def read(self) -> RowTimes | None:
         """Return the rows' times, or None if only their order says when they are."""
         ranked = self._ranked()
         if not ranked:
@@ -122,7 +124,7 @@ class TimeReader:
     def _fits(self, steps: Seconds, slack: float = SLACK) -> bool:
         """Whether `steps` in seconds are whole epochs, with no large factor in common."""
         counts = np.rint(np.minimum(steps / self._length, 1e9)).astype(int)
-        whole = (off_grid(steps, self._length) < slack) & (counts > 0)
+        whole = (distance_from_grid(steps, self._length) < slack) & (counts > 0)
         return bool(whole.any() and whole.mean() >= 0.8 and np.gcd.reduce(counts[whole]) <= 20)
 
     def _unit(self, column: Column) -> str | None:
@@ -176,15 +178,17 @@ class TimeReader:
         fixed = {"milliseconds": 1e-3, "minutes": 60, "hours": 3600, "days": DAY_SECONDS}
         return self._length if unit == "epochs" else fixed.get(unit, 1)
 
-    def _counted_times(self, timing: Column, unit: str) -> Times:
+    def _counted_times(self, timing: Column, unit: str) -> RowTimes:
         values, factor = timing.numbers, self._seconds_in(unit, timing)
         if timing.role == "end":  # Each row lasts from the end of the one before.
             ends = values * factor
             onsets = np.where(np.isnan(ends), np.nan, np.append(0, ends[:-1]))
-            return Times(onsets, ends - onsets, [timing], unit)
+            return RowTimes(onsets, ends - onsets, [timing], unit)
         if unit == "days":
             moments = clock.from_serials(values)
-            times = Times(moments.onsets, values, [timing], "Excel's serial dates", moments.start)
+            times = RowTimes(
+                moments.onsets, values, [timing], "Excel's serial dates", moments.start
+            )
             return self._with_durations(times._replace(may_be_elapsed=not moments.dated), unit)
         first, described = 0.0, unit
         if unit == "epochs":  # They count from 1, unless there is an epoch 0.
@@ -194,10 +198,10 @@ class TimeReader:
             begin = float(np.nanmin(values[self.staged])) * factor
             first = float(abs(begin - round(begin)) > factor / 2)
             described = f"samples at {1 / factor:g} Hz, counted from {first:g}"
-        times = Times((values - first) * factor, values, [timing], described)
+        times = RowTimes((values - first) * factor, values, [timing], described)
         return self._with_durations(times, unit)
 
-    def _clock_times(self, timing: Column) -> Times:
+    def _clock_times(self, timing: Column) -> RowTimes:
         dates = [c for c in self.columns if c.role == "date" and c is not timing][:1]
         onsets, start, dated = clock.from_stamps(timing.stamps, dates[0].cells if dates else None)
         title, first = words(timing.title), self._sample[timing].cells[0].lower()
@@ -211,7 +215,9 @@ class TimeReader:
             onsets, start = onsets + start.seconds, None
         is_clock = dated or re.search("clock|heure|uhr", title) or re.search(r"\s|t|m", first)
         unit = "clock times" if start else "times into the recording"
-        times = Times(onsets, onsets, [timing, *dates], unit, start, bool(start and not is_clock))
+        times = RowTimes(
+            onsets, onsets, [timing, *dates], unit, start, bool(start and not is_clock)
+        )
         return self._with_durations(times, "clock")
 
     def _remove_thousands_marks(self, timing: Column) -> None:
@@ -229,7 +235,7 @@ class TimeReader:
                 column.numbers = ungrouped(column).numbers
                 self._sample[column] = ungrouped(self._sample[column])
 
-    def _with_durations(self, times: Times, unit: str) -> Times:
+    def _with_durations(self, times: RowTimes, unit: str) -> RowTimes:
         """Take each row's duration from a column of them, or else from one of ends."""
         timing = times.columns[0]
         lengths, ends = self._length_columns(timing, unit)
@@ -270,7 +276,7 @@ class TimeReader:
                 lengths.append(column)
         return next(iter(lengths), None), next(iter(ends), None)
 
-    def _lengths(self, column: Column, times: Times, unit: str) -> Seconds:
+    def _lengths(self, column: Column, times: RowTimes, unit: str) -> Seconds:
         timing = times.columns[0]
         if self._sample[column].is_clock:
             return self._checked(column, column.stamps.times)

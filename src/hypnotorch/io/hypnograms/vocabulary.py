@@ -4,7 +4,7 @@ import re
 from functools import lru_cache
 
 from hypnotorch.hypnogram import STAGE_SETS, UNSCORED, StageSet
-from hypnotorch.io.tables import number, plain
+from hypnotorch.io.tables import normalise_name, parse_number
 
 _SPELLINGS = {
     "W": "w wake awake wk waking wakefulness eveil veille wach vigilia veglia wakker s0 n0",
@@ -51,13 +51,13 @@ INITIALS = frozenset("LDSlds")  # whose meaning depends on the other labels of a
 
 def words(text: str) -> str:
     """Return the plain words of a label or a title, with the humps of "Stage2Sleep" parted."""
-    return plain(re.sub(r"(?<=[a-z\d])(?=[A-Z])", " ", _AFFIXES.sub("", text[:200])))
+    return normalise_name(re.sub(r"(?<=[a-z\d])(?=[A-Z])", " ", _AFFIXES.sub("", text[:200])))
 
 
 @lru_cache(maxsize=4096)
 def named_stage(text: str) -> str | None:
     """Return our name for the stage in `text`. Bare integers have none: labs differ on them."""
-    if _NO_STAGE.match(text, 0, 200) or number(text) is not None:
+    if _NO_STAGE.match(text, 0, 200) or parse_number(text) is not None:
         return None
     whole = words(text).replace(" ", "")
     core = re.sub(_DECORATION, "", whole)
@@ -81,6 +81,7 @@ def says_stage(text: str) -> bool:
 
 
 def is_note(text: str) -> bool:
+    """Whether a label is a usual note of a technician, like "Eyes closed"."""
     return bool(_NOTE.search(words(text)))
 
 
@@ -95,7 +96,8 @@ def lights_mark(text: str) -> str | None:
 
 
 def integer_code(text: str) -> int | None:
-    value = number(text)
+    """Return the whole number in a cell, if it holds one."""
+    value = parse_number(text)
     return int(value) if value is not None and value.is_integer() else None
 
 

@@ -4,7 +4,7 @@ import datetime
 from pathlib import Path
 
 from hypnotorch.files import atomic
-from hypnotorch.hypnogram import FIVE, Stages, StageSet, Start, runs
+from hypnotorch.hypnogram import FIVE, Stages, StageSet, Start, find_stretches
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recordings.recording import SCORER_MARK
 
@@ -35,7 +35,7 @@ def write_hypnogram(
             round((stop - first) * seconds, 6),
             f"Sleep stage {stage_set.name(stages[first])}",
         )
-        for first, stop in runs(stages)
+        for first, stop in find_stretches(stages)
     ]
     date = start.date if start and start.date and 1985 <= start.date.year <= 2084 else None
     # The header holds whole seconds, so the onsets carry the fraction of the start time.

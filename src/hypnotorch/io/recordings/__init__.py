@@ -127,6 +127,7 @@ def walk(folder: Path) -> list[Path]:
 
 
 def stem(path: Path) -> str:
+    """Return a file's name without its extension, which may be .fif.gz."""
     return Path(path.name.removesuffix(".gz")).stem
 
 

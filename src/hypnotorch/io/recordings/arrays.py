@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError, counted
 from hypnotorch.hypnogram import Start
@@ -75,10 +76,12 @@ class ArrayRecording(Recording):
         limits.check_channel_count(self.name, len(channels))
         limits.check_duration(self.name, self.span)
 
+    @override
     def read_stored(self, channel: int, first: int, stop: int) -> Signal:
         factor = microvolts_per(self.channels[channel].unit) or 1.0
         return (self._data[channel, first:stop] * factor).astype(np.float32, copy=False)
 
+    @override
     def events(self) -> list[Event]:
         return []
 

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from hypnotorch.hypnogram import runs
-from hypnotorch.io.recordings.channels import Stretch
-from hypnotorch.io.recordings.measures import STEP_SECONDS, Measures
+from hypnotorch.hypnogram import find_stretches
+from hypnotorch.io.recordings.channels import BadStretch
+from hypnotorch.io.recordings.measures import STEP_SECONDS, LeadMeasures
 
 Mask = NDArray[np.bool_]
 Values = NDArray[np.float64]
@@ -31,8 +31,8 @@ _HUM = 30  # times the power below 30 Hz
 
 
 def find_bad_stretches(
-    leads: Sequence[Measures], kinds: Sequence[str]
-) -> list[tuple[Stretch, ...]]:
+    leads: Sequence[LeadMeasures], kinds: Sequence[str]
+) -> list[tuple[BadStretch, ...]]:
     """Return the stretches in which each EEG or EOG lead is bad, beside an EEG that is not."""
     # An eye lead can be quiet for a whole sleep cycle.
     suspect = [
@@ -47,7 +47,7 @@ def find_bad_stretches(
         for other in others:
             bad &= is_saturated(lead) | ~follows(lead, leads[other], bad & sound[other])
         # A short doubt about the other leads does not make this one sound again.
-        for first, stop in runs(suspect[index] | ~lead.live):
+        for first, stop in find_stretches(suspect[index] | ~lead.live):
             if bad[first:stop].sum() > 0.8 * suspect[index][first:stop].sum():
                 bad[first:stop] = suspect[index][first:stop]
         found.append(bad)
@@ -59,7 +59,7 @@ def find_bad_stretches(
     ]
 
 
-def is_suspect(lead: Measures, window: int) -> Mask:
+def is_suspect(lead: LeadMeasures, window: int) -> Mask:
     """Return where a lead, taken by itself, looks like no EEG for `window` steps or more."""
     live = lead.live
     shapes = _shapes(lead)[live]
@@ -76,30 +76,30 @@ def is_suspect(lead: Measures, window: int) -> Mask:
     return suspect | is_saturated(lead)
 
 
-def is_saturated(lead: Measures) -> Mask:
+def is_saturated(lead: LeadMeasures) -> Mask:
     """Return where a lead is mostly at its limits, for longer than any movement."""
     saturated = np.zeros(len(lead.span), bool)
-    for first, stop in runs(railed := (lead.clipped > _SATURATED_SHARE) | ~lead.live):
+    for first, stop in find_stretches(railed := (lead.clipped > _SATURATED_SHARE) | ~lead.live):
         saturated[first:stop] = railed[first] and stop - first >= _SATURATED_STEPS
     return saturated & lead.live
 
 
-def follows(lead: Measures, other: Measures, where: Mask) -> Mask:
+def follows(lead: LeadMeasures, other: LeadMeasures, where: Mask) -> Mask:
     """Return those stretches of `where` over which two leads' spectra change in step."""
     n_bands = min(lead.bands.shape[1], other.bands.shape[1])
     own, theirs = _shapes(lead, n_bands), _shapes(other, n_bands)
     result = np.zeros(len(where), bool)
-    for first, stop in runs(where):
+    for first, stop in find_stretches(where):
         if where[first] and stop - first > 2:
             a, b = (x[first:stop] - x[first:stop].mean(axis=0) for x in (own, theirs))
             result[first:stop] = (a * b).sum() > _FOLLOWS * np.sqrt((a**2).sum() * (b**2).sum())
     return result
 
 
-def as_stretches(bad: Mask, lead: Measures) -> tuple[Stretch, ...]:
+def as_stretches(bad: Mask, lead: LeadMeasures) -> tuple[BadStretch, ...]:
     """Return the runs of `bad` steps with their causes, joined across flat or missing ones."""
     stretches = []
-    for first, stop in runs(bad | ~lead.live):
+    for first, stop in find_stretches(bad | ~lead.live):
         steps = first + np.flatnonzero(bad[first:stop])
         if len(steps) < _SATURATED_STEPS:
             continue
@@ -108,21 +108,21 @@ def as_stretches(bad: Mask, lead: Measures) -> tuple[Stretch, ...]:
             cause = "saturated"
         elif np.median(lead.mains[steps] / lead.bands[steps].sum(axis=1)) > _HUM:
             cause = "mains hum"
-        stretches.append(Stretch(first * STEP_SECONDS, stop * STEP_SECONDS, cause))
+        stretches.append(BadStretch(first * STEP_SECONDS, stop * STEP_SECONDS, cause))
     return tuple(stretches)
 
 
 def _without_steady_sleep(steady: Mask, log_powers: NDArray[np.floating]) -> Mask:
     """Deep sleep can be as steady as noise, but the same spectrum recurs in the rest of a night."""
     result = steady.copy()
-    for first, stop in runs(steady):
+    for first, stop in find_stretches(steady):
         if steady[first] and stop - first < LONG:
             distances = np.abs(log_powers[~steady] - log_powers[first:stop].mean(axis=0))
             result[first:stop] = (distances.max(axis=1) < _ALIKE).sum() < 3
     return result
 
 
-def _shapes(lead: Measures, n_bands: int | None = None) -> Values:
+def _shapes(lead: LeadMeasures, n_bands: int | None = None) -> Values:
     """Return each step's log band powers less their mean, which no gain changes."""
     logs = np.log(lead.bands[:, :n_bands].astype(float) + 1e-30)
     return logs - logs.mean(axis=1, keepdims=True)

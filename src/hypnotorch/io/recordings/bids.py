@@ -5,7 +5,7 @@ from pathlib import Path
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io.recordings.recording import Recording
-from hypnotorch.io.tables import plain, read_sheets
+from hypnotorch.io.tables import normalise_name, read_sheets
 
 _KINDS = {"eog": "eog", "heog": "eog", "veog": "eog", "emg": "emg"}
 _UNSTATED = ("eeg", "misc", "n a", "")  # Converters write these for whatever they do not know.
@@ -17,23 +17,27 @@ def apply_channels_tsv(recording: Recording, path: Path) -> None:
     if sidecar is None:
         return
     rows = read_sheets(sidecar)[0]
-    header = next((row for row in rows if "name" in map(plain, row)), None)
+    header = next((row for row in rows if "name" in map(normalise_name, row)), None)
     if header is None:
         raise HypnotorchError(f"{sidecar} has no column 'name'. Add that header, or remove it.")
-    entries = [dict(zip(map(plain, header), row, strict=False)) for row in rows if row != header]
-    by_name = {plain(entry.get("name", "")): entry for entry in entries}
+    entries = [
+        dict(zip(map(normalise_name, header), row, strict=False)) for row in rows if row != header
+    ]
+    by_name = {normalise_name(entry.get("name", "")): entry for entry in entries}
     recording.files.append(sidecar)
     for index, channel in enumerate(recording.channels):
-        entry = by_name.get(plain(channel.label), {})
-        stated = plain(entry.get("type", ""))
+        entry = by_name.get(normalise_name(channel.label), {})
+        stated = normalise_name(entry.get("type", ""))
         recording.channels[index] = replace(
             channel,
             kind=channel.kind if stated in _UNSTATED else _KINDS.get(stated, "other"),
             typed_eeg=stated == "eeg" if stated else channel.typed_eeg,
-            marked_bad=channel.marked_bad or plain(entry.get("status", "")) == "bad",
+            marked_bad=channel.marked_bad or normalise_name(entry.get("status", "")) == "bad",
         )
-    labels = {plain(channel.label) for channel in recording.channels}
-    bad = [name for name, entry in by_name.items() if plain(entry.get("status", "")) == "bad"]
+    labels = {normalise_name(channel.label) for channel in recording.channels}
+    bad = [
+        name for name, entry in by_name.items() if normalise_name(entry.get("status", "")) == "bad"
+    ]
     if absent := [by_name[name].get("name") for name in bad if name not in labels]:
         recording.notes.append(
             f"{sidecar.name} marks {listing(absent)} as bad, but the recording has no such label."

@@ -21,7 +21,7 @@ _SCALP = r"(?:fp|af|fc|ft|cp|tp|po|f|c|t|p|o)(?:z|10|[1-9])"
 _ELECTRODE = rf"{_SCALP}|[ame][12]|[lr]oc"
 
 
-class Stretch(NamedTuple):
+class BadStretch(NamedTuple):
     """A part of the night in which a lead holds no EEG, in seconds since the first sample."""
 
     begin: float
@@ -36,11 +36,11 @@ class Derivation(NamedTuple):
     kind: str
     terms: tuple[tuple[int, int], ...]  # (channel index, sign)
     derived: bool = False
-    left_out: tuple[Stretch, ...] = ()  # where the model is given a blank in its place
-    unreferenced: tuple[Stretch, ...] = ()  # where its mastoid is not subtracted
+    left_out: tuple[BadStretch, ...] = ()  # where the model is given a blank in its place
+    unreferenced: tuple[BadStretch, ...] = ()  # where its mastoid is not subtracted
 
 
-def epochs_in(stretches: Sequence[Stretch], middles: NDArray[np.float64]) -> NDArray[np.bool_]:
+def epochs_in(stretches: Sequence[BadStretch], middles: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Return which epochs have their middles within any of the stretches."""
     inside = np.zeros(len(middles), bool)
     for begin, end, _ in stretches:
@@ -83,7 +83,7 @@ def kind_of(label: str) -> str:
 
 
 def channel_kind(channel: Channel) -> str:
-    """A slow channel named like an EEG or EOG is its status, as MESA's `EEG1_Off` is."""
+    """Return a channel's kind. One that is too slow, like MESA's `EEG1_Off`, is a status."""
     kind = channel.kind or kind_of(channel.label)
     return "other" if kind in ("eeg", "eog") and channel.sfreq < LOWEST_SFREQ else kind
 
@@ -99,12 +99,13 @@ def labels_of_kind(recording: Recording, kind: str) -> list[str]:
 
 
 def rank(label: str) -> tuple[bool, ...]:
+    """Return a key that sorts the best channels for staging first."""
     parts = electrodes(label)
     return is_last_resort(label), len(parts) != 2, parts[:1] not in (("c4",), ("c3",))
 
 
 def is_last_resort(label: str) -> bool:
-    """A mastoid by itself, or a leg's muscle, says little of sleep."""
+    """Whether a channel says little of sleep, as a lone mastoid or a leg's muscle does."""
     return electrodes(label)[:1] in (("m1",), ("m2",)) or "leg" in label.casefold()
 
 
@@ -160,7 +161,9 @@ def find(recording: Recording, name: str, option: str) -> Derivation | None:
     return None
 
 
-def no_such_channel(recording: Recording, names: Sequence[str], option: str) -> HypnotorchError:
+def missing_channel_error(
+    recording: Recording, names: Sequence[str], option: str
+) -> HypnotorchError:
     """Return the error for a recording that has none of `names`."""
     kind = kind_of(names[0]).replace("other", "eeg")
     alike = labels_of_kind(recording, kind)
@@ -176,7 +179,7 @@ def select(recording: Recording, names: Sequence[str], option: str) -> list[Deri
     derivations = []
     for name in names:
         if not (found := find(recording, name, option)):
-            raise no_such_channel(recording, [name], option)
+            raise missing_channel_error(recording, [name], option)
         derivations.append(found)
     return derivations
 

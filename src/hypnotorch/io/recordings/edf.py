@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import DAY_SECONDS, Start
@@ -105,6 +106,7 @@ class EdfRecording(Recording):
         limits.check_duration(self.name, self.span)
         self.start = self._read_start(_text(head[168:176]), _text(head[176:184]))
 
+    @override
     def read_stored(self, channel: int, first: int, stop: int) -> Signal:
         column = self._signals[channel]
         calibration = self._calibration(column)
@@ -125,6 +127,7 @@ class EdfRecording(Recording):
         samples += offset
         return samples
 
+    @override
     def events(self) -> list[Event]:
         return [
             event._replace(onset=round(event.onset - self._first_onset, 6))

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
+from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import DAY_SECONDS
@@ -37,6 +38,7 @@ class JoinedRecording(Recording):
             stored += part.stored_seconds
         limits.check_duration(self.name, self.span)
 
+    @override
     def read_stored(self, channel: int, first: int, stop: int) -> Signal:
         sfreq, stored = self.channels[channel].sfreq, 0.0
         pieces = [np.empty(0, np.float32)]
@@ -48,6 +50,7 @@ class JoinedRecording(Recording):
                 pieces.append(part.read(index, low - begin, high - begin))
         return np.concatenate(pieces)
 
+    @override
     def events(self) -> list[Event]:
         return [
             event._replace(onset=event.onset + onset)

@@ -9,7 +9,7 @@ import numpy as np
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io.recordings import channels, references
 from hypnotorch.io.recordings.channels import Derivation, electrodes, electrodes_of
-from hypnotorch.io.recordings.measures import STEP_SECONDS, Measures, Terms, measure
+from hypnotorch.io.recordings.measures import STEP_SECONDS, LeadMeasures, Terms, measure
 from hypnotorch.io.recordings.recording import Channel, Recording
 
 AUTO, NONE = ("auto",), ("none",)
@@ -80,10 +80,10 @@ class Leads:
         self,
         recording: Recording,
         options: LeadOptions = LeadOptions(),
-        measurer: Callable[[Recording, Terms], Measures] = measure,
+        measurer: Callable[[Recording, Terms], LeadMeasures] = measure,
     ) -> None:
         self.recording, self.options = recording, options
-        self.measure: Callable[[Terms], Measures] = cache(partial(measurer, recording))
+        self.measure: Callable[[Terms], LeadMeasures] = cache(partial(measurer, recording))
         self.excluded: dict[int, str] = {}  # the reason, by the channel's index
         for index, channel in enumerate(recording.channels):
             if any(_covers_channel(entry, channel) for entry in options.exclude):
@@ -92,11 +92,11 @@ class Leads:
                 self.excluded[index] = "marked as bad"
 
     @cached_property
-    def referenced(self) -> references.Referenced:
+    def referenced(self) -> references.ReferencedLeads:
         """The derivations that `reference` makes of the stored channels."""
         options, option = self.options, self.options.flag("reference")
         if options.reference == NONE:
-            return references.Referenced()
+            return references.ReferencedLeads()
         if options.reference == AUTO:
             return references.against_mastoids(self.recording, self._usable, self.measure, option)
         reference = None
@@ -159,7 +159,7 @@ class Leads:
             return lead.terms[0][0] in self.referenced.replaced
         return any(index in self.referenced.unsound for index, _ in lead.terms)
 
-    def measure_lead(self, lead: Derivation) -> Measures:
+    def measure_lead(self, lead: Derivation) -> LeadMeasures:
         """Measure a lead as it is read, without its mastoid where that has come off."""
         whole = self.measure(lead.terms)
         if not lead.unreferenced:
@@ -167,7 +167,7 @@ class Leads:
         middles = STEP_SECONDS * (np.arange(len(whole.span)) + 0.5)
         alone = channels.epochs_in(lead.unreferenced, middles)
         parts = zip(self.measure(lead.terms[:1]), whole, strict=True)
-        return Measures(*(np.where(alone, own.T, both.T).T for own, both in parts))
+        return LeadMeasures(*(np.where(alone, own.T, both.T).T for own, both in parts))
 
     def reason_against(self, derivation: Derivation) -> str | None:
         """Say why a lead should not be read, like "marked as bad", if it should not."""

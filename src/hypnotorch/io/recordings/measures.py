@@ -17,7 +17,7 @@ _FRAME_SECONDS = 2
 _STEPS_AT_ONCE = 120
 
 
-class Measures(NamedTuple):
+class LeadMeasures(NamedTuple):
     """One row for each 30 seconds since the recording began."""
 
     span: Signal  # from peak to peak in µV; 0 where flat or missing
@@ -32,17 +32,19 @@ class Measures(NamedTuple):
         return (self.span > 0) & (self.bands.sum(axis=1) > 0)
 
 
-def measure(recording: Recording, terms: Terms) -> Measures:
+def measure(recording: Recording, terms: Terms) -> LeadMeasures:
     """Measure a signed sum of channels, at the rate of the first."""
     n_steps = max(int(recording.span / STEP_SECONDS + 1e-6), 1)
     blocks = [
         _measure_block(recording, terms, first, min(_STEPS_AT_ONCE, n_steps - first))
         for first in range(0, n_steps, _STEPS_AT_ONCE)
     ]
-    return Measures(*(np.concatenate(part, dtype=np.float32) for part in zip(*blocks, strict=True)))
+    return LeadMeasures(
+        *(np.concatenate(part, dtype=np.float32) for part in zip(*blocks, strict=True))
+    )
 
 
-def _measure_block(recording: Recording, terms: Terms, first: int, count: int) -> Measures:
+def _measure_block(recording: Recording, terms: Terms, first: int, count: int) -> LeadMeasures:
     sfreq = recording.channels[terms[0][0]].sfreq
     size = max(int(STEP_SECONDS * sfreq + 1e-6), 1)
     total, clipped = np.zeros((count, size), np.float32), np.zeros(count, np.float32)
@@ -58,7 +60,7 @@ def _measure_block(recording: Recording, terms: Terms, first: int, count: int) -
         missing = (~np.isfinite(total)).mean(axis=1, dtype=np.float32)
         total = bridge_holes(total.ravel()).reshape(total.shape)
         total[missing > 0.5] = 0
-    return Measures(np.ptp(total, axis=1), clipped, missing, *_powers(total, sfreq))
+    return LeadMeasures(np.ptp(total, axis=1), clipped, missing, *_powers(total, sfreq))
 
 
 def _clipped_share(steps: Signal) -> Signal:

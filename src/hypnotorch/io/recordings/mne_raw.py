@@ -4,9 +4,10 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import DAY_SECONDS, Start, runs
+from hypnotorch.hypnogram import DAY_SECONDS, Start, find_stretches
 from hypnotorch.io import limits
 from hypnotorch.io.recordings.recording import Channel, Event, Recording, Segment, Signal
 
@@ -49,6 +50,7 @@ class RawRecording(Recording):
 
     @classmethod
     def open(cls, path: Path) -> Self:
+        """Open a file with the reader that MNE has for its extension."""
         import mne
 
         try:
@@ -61,6 +63,7 @@ class RawRecording(Recording):
             recording.files.append(markers)
         return recording
 
+    @override
     def read_stored(self, channel: int, first: int, stop: int) -> Signal:
         stop = min(stop, self._raw.n_times)
         result = np.empty(max(stop - first, 0), np.float32)
@@ -74,6 +77,7 @@ class RawRecording(Recording):
             result[start - first : start - first + step] = block[0] * factor
         return result
 
+    @override
     def events(self) -> list[Event]:
         return [
             Event(round(a["onset"] - self._raw.first_time, 6), a["duration"], str(a["description"]))
@@ -93,7 +97,7 @@ class RawRecording(Recording):
                 )
         return [
             Segment(first / sfreq, (stop - first) / sfreq, first / sfreq)
-            for first, stop in runs(recorded)
+            for first, stop in find_stretches(recorded)
             if recorded[first]
         ]
 

@@ -9,7 +9,7 @@ import numpy as np
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.io.recordings import channels
 from hypnotorch.io.recordings.bad_leads import find_bad_stretches
-from hypnotorch.io.recordings.channels import Derivation, Stretch, electrodes, kind_of
+from hypnotorch.io.recordings.channels import BadStretch, Derivation, electrodes, kind_of
 from hypnotorch.io.recordings.leads import Leads
 
 Mode = Literal["fixed", "pairs", "any"]
@@ -21,7 +21,7 @@ _NEARLY_ALL = 0.9  # of a night; a lead that is bad for longer gives way to anot
 EMG_IN_PAIRS = "A model of EEG–EOG pairs has no input for EMG, and reads it as if it were an EEG."
 
 
-class Choice(NamedTuple):
+class ChosenLeads(NamedTuple):
     """What is read from one recording."""
 
     names: list[str]
@@ -62,7 +62,7 @@ class Montage:
             )
         return replace(self, slots=slots, chosen_by="user")
 
-    def choose(self, leads: Leads, option: str) -> Choice:
+    def choose(self, leads: Leads, option: str) -> ChosenLeads:
         """Return the leads to read from a recording. `option` is how the user names others."""
         if self.chosen_by == "user":
             found = [self._fill(slot, leads, option) for slot in self.slots]
@@ -83,7 +83,7 @@ class Montage:
             )
         return choice
 
-    def is_own(self, choice: Choice) -> bool:
+    def is_own(self, choice: ChosenLeads) -> bool:
         """Whether `choice` holds just the channels that this montage names."""
         return len(choice.names) == len(self.slots) and all(
             electrodes(name) in map(electrodes, slot)
@@ -103,16 +103,16 @@ class Montage:
                     return name, found
                 unwanted.append((name, found))
         if not unwanted:
-            raise channels.no_such_channel(leads.recording, slot, option)
+            raise channels.missing_channel_error(leads.recording, slot, option)
         return unwanted[0]
 
-    def _as_choice(self, found: list[tuple[str, Derivation]]) -> Choice:
+    def _as_choice(self, found: list[tuple[str, Derivation]]) -> ChosenLeads:
         derivations = [derivation for _, derivation in found]
         if self.mode == "fixed":
             derivations = [d._replace(kind=k) for d, k in zip(derivations, self.kinds, strict=True)]
-        return Choice([name for name, _ in found], derivations)
+        return ChosenLeads([name for name, _ in found], derivations)
 
-    def _choose_each(self, leads: Leads, option: str) -> Choice:
+    def _choose_each(self, leads: Leads, option: str) -> ChosenLeads:
         """Fill every input. One whose lead is excluded or bad is read as a blank."""
         lone = len(self.slots) == 1 and self.kinds[0] in ("eeg", "other")
         if lone and self.chosen_by == "model" and not has_any(leads, self.slots[0], option):
@@ -129,7 +129,7 @@ class Montage:
             )
         return choice._replace(derivations=derivations)
 
-    def _choose_any(self, leads: Leads, option: str) -> Choice:
+    def _choose_any(self, leads: Leads, option: str) -> ChosenLeads:
         """Take the model's own channels, and for a kind that the file lacks, what it offers."""
         found: list[tuple[str, Derivation]] = []
         spares: dict[str, list[str]] = {}
@@ -143,7 +143,7 @@ class Montage:
                 spares[kind] = [x for x in offered if not channels.is_last_resort(x)] or offered
                 found += _take(spares[kind], _MOST[self.mode].get(kind, 1), leads, option)
         if all(derivation.kind in ("eog", "emg") for _, derivation in found):
-            raise no_eeg(leads, option)
+            raise no_eeg_error(leads, option)
 
         dropped: list[Derivation] = []
         while True:
@@ -204,7 +204,7 @@ def input_groups(kinds: Sequence[str], pairs: bool) -> list[list[int]]:
     return [[a, b] for a in eeg for b in eog] or [[index] for index in eeg + eog]
 
 
-def no_eeg(leads: Leads, option: str) -> HypnotorchError:
+def no_eeg_error(leads: Leads, option: str) -> HypnotorchError:
     """Return the error for a recording that offers no EEG."""
     recording = leads.recording
     labels = listing(channels.unique_labels(recording), most=20)
@@ -231,5 +231,5 @@ def _is_dead(lead: Derivation, leads: Leads) -> bool:
     return bool(np.mean(leads.measure_lead(lead).live) < 0.01)
 
 
-def _all_night(leads: Leads, cause: str) -> tuple[Stretch, ...]:
-    return (Stretch(0.0, leads.recording.span, cause),)
+def _all_night(leads: Leads, cause: str) -> tuple[BadStretch, ...]:
+    return (BadStretch(0.0, leads.recording.span, cause),)

@@ -5,25 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from hypnotorch.errors import counted, listing
-from hypnotorch.hypnogram import runs
+from hypnotorch.hypnogram import find_stretches
 from hypnotorch.io.recordings import bad_leads
-from hypnotorch.io.recordings.channels import Derivation, Stretch, channel_kind, describe
+from hypnotorch.io.recordings.channels import BadStretch, Derivation, channel_kind, describe
 from hypnotorch.io.recordings.leads import Leads
-from hypnotorch.io.recordings.measures import STEP_SECONDS, Measures
-from hypnotorch.io.recordings.montage import Choice
+from hypnotorch.io.recordings.measures import STEP_SECONDS, LeadMeasures
+from hypnotorch.io.recordings.montage import ChosenLeads
 
 _PLAUSIBLE_RANGE = (8, 2000)  # µV from peak to peak in a typical epoch
 _CLIPPED_SHARE = 0.002
 
 
-class Quality(NamedTuple):
+class SignalQuality(NamedTuple):
     """The result of checking a recording's leads."""
 
     warnings: list[str]
     amplitudes: list[float | None]  # of each derivation: what a typical epoch spans, in µV
 
 
-def describe_choice(leads: Leads, choice: Choice) -> list[str]:
+def describe_choice(leads: Leads, choice: ChosenLeads) -> list[str]:
     """Say what was derived, against which reference, and which units had to be assumed."""
     notes = describe(leads.recording, choice.names, choice.derivations)
     if not leads.has_chosen:
@@ -39,7 +39,7 @@ def describe_choice(leads: Leads, choice: Choice) -> list[str]:
     return notes
 
 
-def check_signals(leads: Leads, choice: Choice) -> Quality:
+def check_signals(leads: Leads, choice: ChosenLeads) -> SignalQuality:
     """Check the leads. EMG is left out: atonia is faint by nature, and an envelope has plateaus."""
     measures = {
         index: leads.measure_lead(lead)
@@ -55,10 +55,10 @@ def check_signals(leads: Leads, choice: Choice) -> Quality:
         warnings += _of_samples(lead, own, amplitudes[index], leads.recording.may_lose_samples)
     eeg = {i: own for i, own in measures.items() if choice.derivations[i].kind != "eog"}
     warnings += _of_no_eeg(leads, choice, eeg)
-    return Quality(list(dict.fromkeys(warnings)), amplitudes)
+    return SignalQuality(list(dict.fromkeys(warnings)), amplitudes)
 
 
-def _of_marks(leads: Leads, choice: Choice) -> list[str]:
+def _of_marks(leads: Leads, choice: ChosenLeads) -> list[str]:
     warnings = list(leads.referenced.notes) if leads.has_chosen else []
     channels = leads.recording.channels
     marked = [channels[i] for i, reason in leads.excluded.items() if reason != "excluded"]
@@ -71,7 +71,7 @@ def _of_marks(leads: Leads, choice: Choice) -> list[str]:
     return warnings
 
 
-def _of_stretches(leads: Leads, choice: Choice) -> list[str]:
+def _of_stretches(leads: Leads, choice: ChosenLeads) -> list[str]:
     warnings = []
     way_out = f"To read it all the same, set {leads.options.flag('keep_bad_leads')}."
     for lead in (*choice.derivations, *choice.dropped):
@@ -99,7 +99,9 @@ def _of_stretches(leads: Leads, choice: Choice) -> list[str]:
     return warnings
 
 
-def _of_samples(lead: Derivation, own: Measures, typical: float | None, lossy: bool) -> list[str]:
+def _of_samples(
+    lead: Derivation, own: LeadMeasures, typical: float | None, lossy: bool
+) -> list[str]:
     warnings = []
     if typical and not _PLAUSIBLE_RANGE[0] <= typical <= _PLAUSIBLE_RANGE[1]:
         warnings.append(
@@ -117,7 +119,7 @@ def _of_samples(lead: Derivation, own: Measures, typical: float | None, lossy: b
     return warnings
 
 
-def _of_no_eeg(leads: Leads, choice: Choice, eeg: dict[int, Measures]) -> list[str]:
+def _of_no_eeg(leads: Leads, choice: ChosenLeads, eeg: dict[int, LeadMeasures]) -> list[str]:
     """Warn where every EEG lead that is read looks like noise."""
     if not eeg:
         return []
@@ -125,8 +127,8 @@ def _of_no_eeg(leads: Leads, choice: Choice, eeg: dict[int, Measures]) -> list[s
     sound = [own.live & ~bad_leads.is_suspect(own, bad_leads.BRIEF) for own in eeg.values()]
     doubtful = live & ~np.any(sound, axis=0)
     stretches = [
-        Stretch(first * STEP_SECONDS, stop * STEP_SECONDS, "noise")
-        for first, stop in runs(doubtful)
+        BadStretch(first * STEP_SECONDS, stop * STEP_SECONDS, "noise")
+        for first, stop in find_stretches(doubtful)
         if doubtful[first]
     ]
     if not stretches:
@@ -139,7 +141,7 @@ def _of_no_eeg(leads: Leads, choice: Choice, eeg: dict[int, Measures]) -> list[s
     ]
 
 
-def _when(stretches: tuple[Stretch, ...] | list[Stretch]) -> str:
+def _when(stretches: tuple[BadStretch, ...] | list[BadStretch]) -> str:
     minutes = sum(end - begin for begin, end, _ in stretches) / 60
     if len(stretches) == 1:
         return f"from minute {stretches[0].begin / 60:,.0f} to {stretches[0].end / 60:,.0f}"

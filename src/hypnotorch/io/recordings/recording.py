@@ -57,6 +57,8 @@ class Segment(NamedTuple):
 
 
 class Event(NamedTuple):
+    """An annotation, in seconds since the first sample."""
+
     onset: float
     duration: float | None
     text: str

@@ -9,13 +9,13 @@ import numpy as np
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io.recordings import bad_leads
 from hypnotorch.io.recordings.channels import (
+    BadStretch,
     Derivation,
-    Stretch,
     channel_kind,
     electrodes_of,
     is_scalp,
 )
-from hypnotorch.io.recordings.measures import Measures, Terms
+from hypnotorch.io.recordings.measures import LeadMeasures, Terms
 from hypnotorch.io.recordings.recording import Channel, Recording
 
 AVERAGE = "average"
@@ -26,7 +26,7 @@ _SCORING_SITES = ("c4", "c3", "f4", "f3", "o2", "o1")  # those of the scoring ru
 
 
 @dataclass(frozen=True)
-class Referenced:
+class ReferencedLeads:
     """The derivations that take the place of some stored channels."""
 
     derivations: list[Derivation] = field(default_factory=list)
@@ -36,13 +36,16 @@ class Referenced:
 
 
 def against_mastoids(
-    recording: Recording, usable: Sequence[int], measure: Callable[[Terms], Measures], option: str
-) -> Referenced:
+    recording: Recording,
+    usable: Sequence[int],
+    measure: Callable[[Terms], LeadMeasures],
+    option: str,
+) -> ReferencedLeads:
     """Read the electrodes that share a lead with a mastoid against the opposite one."""
     parts = {index: electrodes_of(recording.channels[index]) for index in usable}
     kinds = {index: channel_kind(recording.channels[index]) for index in usable}
     sites = {index: own for index, own in parts.items() if own and _is_electrode(own, kinds[index])}
-    result = Referenced()
+    result = ReferencedLeads()
     # A file may hold C3 beside C3-M2, which then needs no second copy.
     done = {own[0] for own in sites.values() if own[1:] in (("m1",), ("m2",))}
     result.replaced.update(i for i, own in sites.items() if len(own) == 1 and own[0] in done)
@@ -80,7 +83,7 @@ def against_mastoids(
 
 def against_named(
     recording: Recording, usable: Sequence[int], reference: int | None, option: str
-) -> Referenced:
+) -> ReferencedLeads:
     """Read every electrode against one channel, or with None against their average."""
     channels = recording.channels
     eeg = [index for index in usable if channel_kind(channels[index]) == "eeg"]
@@ -106,7 +109,7 @@ def against_named(
         and _common_lead(channels[index]) == common
     ]
     derivations = [subtract(recording, index, reference) for index in scalp + eyes]
-    return Referenced(derivations, {*eeg, *eyes})
+    return ReferencedLeads(derivations, {*eeg, *eyes})
 
 
 def subtract(recording: Recording, index: int, reference: int) -> Derivation:
@@ -168,9 +171,9 @@ def _sound_mastoids(
     recording: Recording,
     mastoids: dict[int, int],
     scalp: Sequence[int],
-    measure: Callable[[Terms], Measures],
+    measure: Callable[[Terms], LeadMeasures],
     notes: list[str],
-) -> dict[int, tuple[Stretch, ...]]:
+) -> dict[int, tuple[BadStretch, ...]]:
     """Return the mastoids that can be subtracted, each with the stretches in which it cannot."""
     found, shares = {}, {}
     for index in mastoids.values():

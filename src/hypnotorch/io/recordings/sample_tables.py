@@ -55,7 +55,7 @@ def is_sample_table(path: Path) -> bool:
         layout = _read_layout(path)
     except HypnotorchError:
         return False
-    if any(_OF_EPOCHS.search(tables.plain(title)) for title in layout.titles):
+    if any(_OF_EPOCHS.search(tables.normalise_name(title)) for title in layout.titles):
         return False
     return any(map(_is_signal, layout.titles))
 
@@ -70,7 +70,7 @@ def read_sample_table(path: Path, options: SampleOptions) -> ArrayRecording:
         stated = SampleOptions(sfreq, options.unit, options.labels, options.prefix)
         return from_array(np.array(columns), stated, path)
 
-    words = [tables.plain(title) for title in layout.titles]
+    words = [tables.normalise_name(title) for title in layout.titles]
     clocks = [i for i, title in enumerate(words) if _TIME.search(title)]
     counters = [i for i, title in enumerate(words) if _COUNTER.fullmatch(title)]
     others = [i for i, title in enumerate(words) if title and i not in clocks + counters]
@@ -97,7 +97,7 @@ def read_sample_table(path: Path, options: SampleOptions) -> ArrayRecording:
 
 
 def _is_signal(title: str) -> bool:
-    words = tables.plain(_split_unit(title)[0])
+    words = tables.normalise_name(_split_unit(title)[0])
     named = kind_of(_split_unit(title)[0]) != "other" or _SIGNAL.fullmatch(words)
     return bool(named) and not _BAND_POWER.search(words) and len(title) <= 40
 
@@ -144,7 +144,7 @@ def _read_layout(path: Path) -> _Layout:
         n_skipped=first,
         titles=[title.lstrip("#% ") for title in titles],
         width=max(width, len(titles)),
-        sfreq=tables.number(rate[1]) if rate else None,
+        sfreq=tables.parse_number(rate[1]) if rate else None,
     )
 
 
@@ -157,7 +157,7 @@ def _cells(line: str, separator: str) -> list[str]:
 
 def _holds_samples(row: list[str]) -> bool:
     filled = [cell for cell in row if cell]
-    is_value = [tables.number(cell) is not None or cell.lower() in _LOST for cell in filled]
+    is_value = [tables.parse_number(cell) is not None or cell.lower() in _LOST for cell in filled]
     return any(is_value) and not re.match(r"[%#]|[^\W\d]{2}", re.sub("(?i)^nan?$", "", filled[0]))
 
 
@@ -194,7 +194,7 @@ def _numbers(column: Any, title: str, path: Path) -> NDArray[np.float64]:
     if column.dtype.kind in "iuf":
         return column.to_numpy(float)
     cells = column.fillna("").astype(str).str.strip()
-    values = {cell: tables.number(cell) for cell in cells.unique()}
+    values = {cell: tables.parse_number(cell) for cell in cells.unique()}
     for cell, value in values.items():
         if value is None and cell.lower() not in _LOST:
             row = int((cells == cell).to_numpy().argmax()) + 1

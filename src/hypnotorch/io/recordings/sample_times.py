@@ -56,8 +56,8 @@ def read_times(columns: Sequence[tuple[Any, str]], path: Path) -> Timestamps | N
     if not columns:
         return None
     column, title = columns[0]
-    if column.dtype.kind not in "iuf" and tables.number(str(column.iloc[0])) is not None:
-        column = column.astype(str).map(tables.number).astype(float)  # quoted decimal commas
+    if column.dtype.kind not in "iuf" and tables.parse_number(str(column.iloc[0])) is not None:
+        column = column.astype(str).map(tables.parse_number).astype(float)  # quoted decimal commas
     times = _counted(column, title) if column.dtype.kind in "iuf" else _formatted(column)
     if times is None or not np.isfinite(times.seconds).all():
         raise HypnotorchError(
@@ -151,7 +151,7 @@ def _counted(column: Any, title: str) -> Timestamps:
             note = "The timestamps are Unix times, so clock times are in UTC."
             start = _start(began)._replace(in_utc=True)
             return Timestamps((values - values[0]) / per_second, start, (note,))
-    in_milliseconds = re.search(r"\b(?:ms|msec|milliseconds?)\b", tables.plain(title))
+    in_milliseconds = re.search(r"\b(?:ms|msec|milliseconds?)\b", tables.normalise_name(title))
     return Timestamps((values - values[0]) / (1e3 if in_milliseconds else 1), None)
 
 

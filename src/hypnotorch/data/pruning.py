@@ -1,0 +1,50 @@
+"""What the store holds, and removing what can never be read again."""
+
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from hypnotorch.data.cache_notes import FOLDER, Sources, content_digest, short_hash
+from hypnotorch.data.store import open_stored
+
+State = Literal["current", "gone", "changed", "unknown"]
+
+
+class StoreEntry(NamedTuple):
+    """One file of the store, and what has become of the recording that it was made from."""
+
+    path: Path
+    size: int  # in bytes
+    sources: Sources
+    state: State  # unknown for version 1, and for a file that cannot be read
+
+
+def list_entries(cache_dir: Path) -> list[StoreEntry]:
+    """Return every stored night in a folder."""
+    entries = []
+    for path in sorted(cache_dir.glob("*-" + "[0-9a-f]" * 20 + ".h5")):
+        try:
+            sources = open_stored(path).sources
+            state = _state(cache_dir, sources)
+        except Exception:  # h5py raises all kinds, and a source may be another user's.
+            sources, state = {}, "unknown"
+        entries.append(StoreEntry(path, path.stat().st_size, sources, state))
+    return entries
+
+
+def remove_entry(entry: StoreEntry) -> None:
+    """Delete a stored night whose source has gone or changed, with the notes on both."""
+    notes = entry.path.parent / FOLDER
+    for name in (entry.path.stem, short_hash(entry.sources)):
+        for note in notes.glob(f"{name}.*"):
+            note.unlink(missing_ok=True)
+    entry.path.unlink(missing_ok=True)
+
+
+def _state(cache_dir: Path, sources: Sources) -> State:
+    if not sources:
+        return "unknown"
+    try:
+        same = all(content_digest(cache_dir, Path(p)) == digest for p, digest in sources.items())
+    except (FileNotFoundError, NotADirectoryError):
+        return "gone"
+    return "current" if same else "changed"

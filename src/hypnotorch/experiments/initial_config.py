@@ -1,0 +1,144 @@
+"""How `init=`, `ssl.encoder` and `evaluate` change the config to fit the model that they load."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.experiments.compose import has_model_config, model_defaults
+from hypnotorch.experiments.phases import keeps_classifier
+from hypnotorch.hypnogram import STAGE_SETS
+from hypnotorch.models import from_pretrained, published
+from hypnotorch.models.pipeline import pipeline_of, staging_pipeline_of
+from hypnotorch.networks import Network
+from hypnotorch.options import flatten
+
+log = logging.getLogger(__name__)
+
+Config = dict[str, Any]
+
+_DEFAULT_MODELS = ("sleepstager", "embedder")  # what `model=` is when nobody chose it
+
+
+def load_model(source: str, config: Config) -> Network:
+    """Load a model. A class of the user's counts as named by `network=` or by `model=`."""
+    target = config["model"].get("net", {}).get("_target_", "hypnotorch.")
+    own = None if target.startswith("hypnotorch.") else target
+    return from_pretrained(source, network=config["network"] or own)
+
+
+def config_from_model(
+    config: Config, source: str, chosen: str, typed: Sequence[str], config_dirs: Sequence[str]
+) -> Config:
+    """Return the config of a run that starts from the model `source`.
+
+    Its `model` node is made of four layers, each over the one before:
+
+    1. the `model=` that the loaded model was trained as, or one chosen for the same class;
+    2. that file's `fine_tune` keys, in place of those under `train`;
+    3. the keys that the user or an experiment has set;
+    4. the loaded model's network, channels and preprocessing, which nothing can change.
+
+    Args:
+        chosen: The option of the `model` group that `config` was composed with.
+        typed: The keys of the overrides.
+    """
+    loaded = load_model(source, config)
+    if loaded.is_ensemble:
+        raise HypnotorchError(
+            f"{source} is the mean of several models, and a run starts from one. Choose "
+            f"the one that never saw your kind of data: {', '.join(list(published.NAMES)[1:])}."
+        )
+    pipeline = pipeline_of(loaded)
+    fixed: Config = {
+        "net": loaded.backbone.as_target(),
+        "channels": pipeline.channels,
+        "channel_pairs": pipeline.channel_pairs,
+        "preprocessing": asdict(pipeline.preprocessing),
+    }
+    if keeps_classifier(config) and pipeline.stages:
+        fixed["pretrain"] = None  # It would pull the encoder away from the trained layers above.
+
+    changes = _differences(config["model"], model_defaults(chosen, config_dirs), typed)
+    used = flatten(fixed)
+    ignored = [
+        f"model.{key}"
+        for key, value in sorted(changes.items())
+        if key.partition(".")[0] in fixed and value != used.get(key)
+    ]
+    model = config["model"]
+    was_chosen = "model" in typed or chosen not in _DEFAULT_MODELS
+    if not was_chosen or model["net"]["_target_"] != fixed["net"]["_target_"]:
+        name = pipeline.trained_on.model_name if pipeline.trained_on else loaded.model_name
+        name = name if has_model_config(name, config_dirs) else loaded.model_name
+        model = _updated(model_defaults(name, config_dirs), changes)
+        if was_chosen:
+            ignored.insert(0, f"model={chosen}")
+    if model.get("fine_tune"):
+        built_in = model_defaults(loaded.model_name, config_dirs)
+        model = _updated(model, _fine_tuning(model, changes, _differences(model, built_in, ())))
+    if ignored:
+        log.warning(
+            f"{listing(ignored)} cannot apply to {source}, which keeps its own network, "
+            "channels and preprocessing. The run goes on without, and records that."
+        )
+    return config | {"model": model | fixed, "data": _data_for(loaded, config["data"], typed)}
+
+
+def config_for_evaluation(config: Config, source: str, typed: Sequence[str]) -> Config:
+    """Return the config that tests the model `source` on every chosen subject."""
+    if any(key.startswith("data.split") for key in typed):
+        raise HypnotorchError(
+            "evaluate tests every subject, with no split. Choose with data.subjects."
+        )
+    idle = [key for key in typed if key.startswith(("model.", "ssl", "init", "callb", "resume"))]
+    if "model" in typed and config["model"]["net"]["_target_"].startswith("hypnotorch."):
+        idle.append("model")  # It could only name a class of the user's.
+    if idle:
+        log.warning(f"{listing(idle)} cannot apply to a model that is only tested, and is ignored.")
+    loaded = load_model(source, config)
+    trained_on = staging_pipeline_of(loaded).trained_on
+    name = trained_on.name if trained_on else type(loaded).__name__
+    data = _data_for(loaded, config["data"], typed)
+    return config | {
+        "model": config["model"] | {"name": f"{name} (evaluated)"},
+        "data": data | {"split": data["split"] | {"folds": None, "fold": 0}},
+    }
+
+
+def _data_for(loaded: Network, data: Config, typed: Sequence[str]) -> Config:
+    """A model of fewer stages sets `data.stages`, unless the user does."""
+    if data["stages"] == 5 and "data.stages" not in typed and loaded.n_outputs in STAGE_SETS:
+        return data | {"stages": loaded.n_outputs}
+    return data
+
+
+def _differences(model: Config, defaults: Config, typed: Sequence[str]) -> Config:
+    """Return the dotted keys of `model` that are typed or differ from `defaults`."""
+    prefixes = tuple(f"{key}." for key in typed if key.startswith("model."))
+    usual = flatten(defaults)
+    return {
+        key: value
+        for key, value in flatten(model).items()
+        if f"model.{key}.".startswith(prefixes) or value != usual.get(key)
+    }
+
+
+def _fine_tuning(model: Config, changes: Config, in_own_file: Config) -> Config:
+    """Return the keys of `fine_tune` as keys of `train`, except where the user has set those."""
+    return {
+        f"train.{key}": value
+        for key, value in flatten(model["fine_tune"]).items()
+        if f"train.{key}" not in changes
+        and (f"train.{key}" not in in_own_file or f"fine_tune.{key}" in in_own_file)
+    }
+
+
+def _updated(model: Config, changes: Config) -> Any:
+    node = OmegaConf.create(model)
+    for key, value in changes.items():
+        OmegaConf.update(node, key, value)
+    return OmegaConf.to_container(node)

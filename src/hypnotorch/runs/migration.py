@@ -1,0 +1,49 @@
+"""Bringing the config of an earlier run folder up to date, with the meaning that it had."""
+
+import copy
+from typing import Any
+
+_RECIPE: dict[str, Any] = {
+    "scheduler": None,
+    "loss": None,
+    "augmentations": [],
+    "reestimate_norms": False,
+}
+
+
+def upgrade_config(config: dict[str, Any], version: int = 1) -> dict[str, Any]:
+    """Return the config of a run of format `version` as today's format has it."""
+    return _from_version_2(_from_version_1(config) if version == 1 else copy.deepcopy(config))
+
+
+def _from_version_2(config: dict[str, Any]) -> dict[str, Any]:
+    data, net = config["data"], config["model"].get("net", {})
+    data |= {"reference": "none", "exclude": [], "keep_bad_leads": True}
+    if data["_target_"].endswith(".folder.Folder"):
+        data |= {"sfreq": None, "unit": None}
+    if net.get("_target_") == "hypnotorch.models.RobustSleepNet":
+        net["window"] = None
+    return config
+
+
+def _from_version_1(saved: dict[str, Any]) -> dict[str, Any]:
+    config: dict[str, Any] = {"init": None, "callbacks": {}} | copy.deepcopy(saved)
+    data, model = config["data"], config["model"]
+    data |= {"stages": 5, "in_bed": False, "common_channels": True}
+    for module in ("folder", "simulated", "sleep_edf"):
+        data["_target_"] = data["_target_"].replace(
+            f"hypnotorch.data.{module}.", f"hypnotorch.data.sources.{module}."
+        )
+    if data["_target_"].endswith(".sources.folder.Folder"):
+        data["join_nights"] = False
+    if "train" not in model:  # an evaluation
+        return config
+    model["fine_tune"] = None
+    model["preprocessing"] |= {"scale_emg": False, "flat_microvolts": None}
+    # Such a run has one cohort, so this only lets it match today's recipe in `compare`.
+    balance = 0.5 if model["train"]["sampling"] == "balanced_sequences" else 0
+    model["train"] = _RECIPE | {"cohort_balance": balance, "sequence_step": None} | model["train"]
+    if model["pretrain"]:
+        model["pretrain"] = _RECIPE | model["pretrain"]
+    config["ssl"] = _RECIPE | {"_target_": None} | config["ssl"]
+    return config

@@ -1,0 +1,309 @@
+"""Pooling the folds and seeds of runs, with intervals by bootstrap over subjects."""
+
+import json
+import warnings
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.evaluation.scores import HEADLINE, scores
+from hypnotorch.hypnogram import STAGE_SETS, StageSet
+from hypnotorch.options import flatten
+from hypnotorch.runs.folder import RunFolder
+from hypnotorch.runs.results import BASELINES
+
+BUDGET = "data.labels_per_class"
+
+_RESAMPLES = 2000
+# Runs that differ only in these are one experiment.
+_INCIDENTAL = (
+    *("seed", "resume", "objective", "network", "published", "logger", "ssl.encoder", "init"),
+    "model.fine_tune",
+    *("data.split.fold", "data.split.test", "data.split.val", "data.cache_dir"),
+    *("data.num_workers", "data.prepare_jobs", "data.mirror", "trainer.accelerator"),
+)
+# Runs of these formats had no choice in these keys, so they do not set one apart from a newer run.
+_NEWER = {
+    1: ("data.join_nights", "data.common_channels", "model.preprocessing.scale_emg"),
+    2: ("data.reference", "data.keep_bad_leads"),
+}
+_HEADLINES = ("model.name", "ssl.name", "data.name", "fine_tuned")
+
+Confusions = dict[str, NDArray[np.int64]]  # by subject
+
+
+@dataclass(frozen=True)
+class ScoreInterval:
+    """A score with its 95% interval."""
+
+    value: float
+    low: float = np.nan
+    high: float = np.nan
+
+
+@dataclass
+class Experiment:
+    """One experiment: for each seed, the test subjects of all its folds."""
+
+    series: str  # the name without the label budget
+    budget: int | None
+    runs: list[RunFolder]
+    entry: str = "test"  # which scores in metrics.json
+    by_seed: dict[int, Confusions] = field(default_factory=dict)
+    incomplete: bool = False
+
+    @property
+    def name(self) -> str:
+        """The experiment's name, with its label budget."""
+        return self.series + (f", {counted(self.budget, 'label')} a class" if self.budget else "")
+
+    @property
+    def simulated(self) -> bool:
+        """Whether any of its runs had simulated data."""
+        return any(run.metrics["simulated"] for run in self.runs)
+
+    @property
+    def stage_set(self) -> StageSet:
+        """The stages that it tells apart."""
+        return STAGE_SETS[self.runs[0].config["data"]["stages"]]
+
+    def by_cohort(self) -> dict[str, "Experiment"]:
+        """Return the same experiment on the subjects of each cohort alone."""
+        cohorts = {
+            subject: entry.get("cohort", "")
+            for run in self.runs
+            for subject, entry in run.metrics[self.entry]["per_subject"].items()
+        }
+        parts = {}
+        for cohort in sorted(set(cohorts.values())):
+            by_seed = {
+                seed: own
+                for seed, tested in self.by_seed.items()
+                if (own := {s: matrix for s, matrix in tested.items() if cohorts[s] == cohort})
+            }
+            parts[cohort] = replace(self, by_seed=by_seed)
+        return parts
+
+    @property
+    def subjects(self) -> list[str]:
+        """Everyone that some seed was tested on."""
+        return sorted({subject for tested in self.by_seed.values() for subject in tested})
+
+    @property
+    def confusions(self) -> NDArray[np.int64]:
+        """The matrices as (seeds, subjects, stages, stages), zero where a seed lacks a subject."""
+        blank = np.zeros((len(self.stage_set),) * 2, int)
+        return np.array(
+            [[s.get(name, blank) for name in self.subjects] for s in self.by_seed.values()]
+        )
+
+    @property
+    def has_every_seed(self) -> bool:
+        """Whether every seed was tested on every subject, as pairing needs."""
+        return all(len(tested) == len(self.subjects) for tested in self.by_seed.values())
+
+    @property
+    def n_epochs(self) -> int:
+        """The number of test epochs."""
+        return int(self.confusions.sum((2, 3)).max(0).sum())
+
+    def pooled(self, metric: str) -> NDArray[np.float64]:
+        """Return each seed's score over all its test epochs together."""
+        return scores(self.confusions.sum(1))[metric]
+
+    def resampled(self, metric: str) -> NDArray[np.float64]:
+        """Return the mean over seeds for each resample. Equal subjects give equal resamples."""
+        count = len(self.subjects)
+        draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, _RESAMPLES)
+        return scores(np.einsum("rs,ksij->rkij", draws, self.confusions))[metric].mean(1)
+
+    def estimate(self, metric: str) -> ScoreInterval:
+        """Return the mean of a score over the seeds, with its interval."""
+        return _estimate(self.pooled(metric).mean(), self.resampled(metric), len(self.subjects))
+
+    def beside_published(self, metric: str) -> float:
+        """Return our figure for a key of `published`, like kappa or pretext_accuracy."""
+        if metric in HEADLINE:
+            return float(self.pooled(metric).mean())
+        values, weights = [], []
+        for metrics in (run.metrics for run in self.runs):
+            part, key = metrics["test"], metric
+            if metric.startswith("pretext_"):
+                part, key = metrics.get("pretext", {}).get("test"), metric.removeprefix("pretext_")
+            elif metric.endswith("_by_night"):
+                part = part | metrics.get("mean_over_nights", {})
+                key = metric.removesuffix("_by_night")
+            if part and part.get(key) is not None:
+                values.append(part[key])
+                weights.append(np.sum(part["confusion"]))
+        return float(np.average(values, weights=weights)) if values else np.nan
+
+
+@dataclass(frozen=True)
+class PairedDifference:
+    """Two experiments that were tested on the same subjects."""
+
+    first: Experiment
+    second: Experiment
+
+    def estimate(self, metric: str) -> ScoreInterval:
+        """Return the first one's score less the second's, with its interval."""
+        value = self.first.pooled(metric).mean() - self.second.pooled(metric).mean()
+        resampled = self.first.resampled(metric) - self.second.resampled(metric)
+        return _estimate(value, resampled, len(self.first.subjects))
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Pooled experiments, their differences, and what is wrong with their runs."""
+
+    groups: list[Experiment]
+    differences: list[PairedDifference]
+    problems: list[str]
+
+
+def _estimate(value: float, resampled: NDArray[np.float64], n_subjects: int) -> ScoreInterval:
+    if n_subjects < 2:
+        return ScoreInterval(float(value))
+    with warnings.catch_warnings(action="ignore"):  # All are NaN where a score is undefined.
+        low, high = np.nanpercentile(resampled, [2.5, 97.5])
+    return ScoreInterval(float(value), float(low), float(high))
+
+
+def compare_runs(runs: list[RunFolder]) -> Comparison:
+    """Group runs into experiments, and pair those that share their subjects."""
+    problems, alike = [], defaultdict(list)
+    oldest = min(run.record.get("upgraded_from", np.inf) for run in runs)
+    newer = {key for version, keys in _NEWER.items() if version >= oldest for key in keys}
+    for run in runs:
+        if seen := run.metrics.get("seen_in_training"):
+            problems.append(f"{run.path} tests on {listing(seen)}, whom its model was trained on.")
+        if run.metrics.get("test"):
+            own = {k: v for k, v in _settings(run).items() if k not in newer}
+            alike[json.dumps(own, sort_keys=True)].append(run)
+        else:
+            cause = "has no test scores" if run.metrics else "has not finished"
+            problems.append(f"{run.path} {cause}, and is left out.")
+    if not alike:
+        raise HypnotorchError(" ".join([*problems[:5], "There is nothing to compare."]))
+    experiments = [
+        pair for key, same in alike.items() for pair in _by_encoder(json.loads(key), same)
+    ]
+    settings = [own for own, _ in experiments]
+    groups = []
+    for own, members in experiments:
+        group = Experiment(_name(own, settings), own.get(BUDGET), members)
+        problems += _pool(group)
+        groups.append(group)
+        for entry, title in BASELINES.items():
+            if all((run.metrics.get(entry) or {}).get("per_subject") for run in group.runs):
+                groups.append(
+                    Experiment(f"{group.series}, {title}", group.budget, group.runs, entry)
+                )
+                _pool(groups[-1])
+    groups.sort(key=lambda group: (group.budget or np.inf, group.series))
+    differences = [
+        PairedDifference(a, b)
+        for a, b in combinations(groups, 2)
+        if (a.subjects, a.budget, a.stage_set) == (b.subjects, b.budget, b.stage_set)
+        and a.has_every_seed
+        and b.has_every_seed
+    ]
+    problems += [
+        f"{d.first.name} and {d.second.name} share their subjects but not their epochs "
+        f"({d.first.n_epochs:,} and {d.second.n_epochs:,}). Check their wake margins."
+        for d in differences
+        if d.first.n_epochs != d.second.n_epochs
+    ]
+    problems += [
+        f"{d.first.name} and {d.second.name} are paired by their subjects' names, but have "
+        "different data.root. If those are other people, ignore their difference."
+        for d in differences
+        if d.first.runs[0].config["data"]["root"] != d.second.runs[0].config["data"]["root"]
+    ]
+    return Comparison(groups, differences, problems)
+
+
+def _settings(run: RunFolder) -> dict[str, Any]:
+    flat = flatten(run.config)
+    flat["validation"] = flat["data.split.val"] not in ([], 0)
+    if encoder := run.record.get("encoder"):
+        flat["encoder"] = encoder
+        flat["fine_tuned"] = bool(flat["init"])
+        if flat["ssl.name"] == "linear_probe":  # The encoder decides, not the `model` group.
+            flat = {key: value for key, value in flat.items() if not key.startswith("model.")}
+            flat["model.name"] = encoder.partition("/")[0]
+    return {
+        key: value
+        for key, value in flat.items()
+        if not any(key == name or key.startswith(name + ".") for name in _INCIDENTAL)
+    }
+
+
+def _by_encoder(
+    settings: dict[str, Any], runs: list[RunFolder]
+) -> list[tuple[dict[str, Any], list[RunFolder]]]:
+    """Folds and seeds may each have their own encoder. Two on the same fold and seed are rivals."""
+    members, tried = defaultdict(list), defaultdict(set)
+    for run in runs:
+        encoder = run.config["init"] or run.config["ssl"].get("encoder")
+        encoder = encoder if "encoder" in settings else None
+        members[encoder].append(run)
+        tried[run.config["seed"], *run.metrics["test"]["per_subject"]].add(encoder)
+    if all(len(encoders) == 1 for encoders in tried.values()):
+        return [(settings, runs)]
+    key = "init" if runs[0].config["init"] else "ssl.encoder"
+    return [(settings | {key: encoder}, own) for encoder, own in members.items()]
+
+
+def _name(own: dict[str, Any], everyone: list[dict[str, Any]]) -> str:
+    """Name a group by its model, and by what else sets it apart."""
+    parts = [str(own["model.name"])]
+    if own.get("ssl.name", "none") != "none":
+        parts.append(own["ssl.name"])
+    if own.get("fine_tuned"):
+        parts.append("fine-tuned")
+    if len({other["data.name"] for other in everyone}) > 1:
+        parts.append(f"on {own['data.name']}")
+    peers = [o for o in everyone if all(o.get(key) == own.get(key) for key in _HEADLINES)]
+    differing = {k for o in peers for k in (*o, *own) if o.get(k) != own.get(k) and k != BUDGET}
+    return " ".join(parts + [f"{key}={own.get(key)}" for key in sorted(differing)])
+
+
+def _pool(group: Experiment) -> list[str]:
+    """Fill `group.by_seed`, counting no subject twice, and return what is wrong with its folds."""
+    problems = []
+    kept: list[RunFolder] = []
+    for run in sorted(group.runs, key=lambda run: run.record["started"], reverse=True):
+        seed, tested = run.config["seed"], run.metrics[group.entry]["per_subject"]
+        pooled = group.by_seed.setdefault(seed, {})
+        if overlap := sorted(pooled.keys() & tested.keys()):
+            problems.append(
+                f"{group.name}, seed {seed}: {run.path} overlaps a later run in "
+                f"{listing(overlap)}, and is left out."
+            )
+            continue
+        pooled |= {name: np.array(entry["confusion"]) for name, entry in tested.items()}
+        kept.append(run)
+    group.runs = kept
+    n_folds = kept[0].config["data"]["split"]["folds"] or 0
+    present = Counter((r.config["seed"], r.config["data"]["split"]["fold"]) for r in kept)
+    for seed, pooled in sorted(group.by_seed.items()):
+        missing = [fold for fold in range(n_folds) if not present[seed, fold]]
+        untested = sorted(set(group.subjects) - pooled.keys())
+        if missing or untested:
+            group.incomplete = True
+            lack = (
+                f"fold(s) {listing(missing, most=20)} of {n_folds}"
+                if missing
+                else listing(untested)
+            )
+            problems.append(
+                f"{group.name}, seed {seed}: missing {lack}. Its scores are incomplete."
+            )
+    return problems
