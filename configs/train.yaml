@@ -21,6 +21,8 @@ data:
   root: null  # for data=folder, a list makes a cohort of each folder
   cache_dir: data/cache
   stages: 5  # or 4 (W Light Deep R), 3 (W NREM R), 2 (W Sleep)
+  epoch_seconds: 30  # the length of an epoch; rodents are usually scored in 4
+  species: human  # or rodent, other: these skip the checks that are about human nights
   subjects: null  # names or numbers; null takes all
   nights: null  # night numbers in Sleep-EDF names; null takes all
   channels: null  # null lets the model choose; an inner list gives alternatives
@@ -33,7 +35,7 @@ data:
   hypnogram:  # only for files that are unclear without them
     stage_column: null
     stage_map: null
-    epoch_seconds: null
+    epoch_seconds: null  # in the files, if that is neither 30 nor data.epoch_seconds
     offset: null  # seconds from the start of the recording
   split:
     val: 0.2  # a fraction of the subjects, or a list of them

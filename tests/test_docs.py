@@ -38,7 +38,7 @@ def placeholders(trained, nights, published_weights):
     """Make the names that stand for the reader's own files exist."""
     for name in ("RUN", "RUNS", "logs/demo/run", "logs/seeds", "logs/tiny"):
         shutil.copytree(trained, name)
-    for name in ("PSGS", "data/simulated"):
+    for name in ("PSGS", "MICE", "data/simulated"):
         shutil.copytree(nights, name, ignore=shutil.ignore_patterns("SC40[1-4]*"))
     Path("data/cache").mkdir()
     shutil.copy(nights / "SC4001E0-PSG.edf", "NIGHT.edf")

@@ -1,4 +1,4 @@
-"""Stage sets, the 30-second grid and sleep statistics."""
+"""Stage sets, and stages on a grid of epochs."""
 
 import datetime
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 STAGES = ("W", "N1", "N2", "N3", "R")
 W, N1, N2, N3, R = range(5)
 UNSCORED = -1
-EPOCH_SECONDS = 30
+USUAL_EPOCH_SECONDS = 30
 DAY_SECONDS = 86_400
 
 Stages = NDArray[np.int8]
@@ -64,11 +64,13 @@ class Start(NamedTuple):
 
 @dataclass(frozen=True)
 class Hypnogram:
-    """Stages on the grid: epoch `i` begins `origin + 30 * i` seconds after the file's start."""
+    """Stages on a grid, whose first epoch begins `origin` seconds after the file's start."""
 
     stages: Stages
     origin: float = 0.0
     start: Start | None = None
+    epoch_seconds: float = USUAL_EPOCH_SECONDS
+    row_seconds: float | None = None  # what a row was taken to last, if the file only counts them
     timed: bool = True  # False for a bare list, which says nothing of when it applies
     may_be_elapsed: bool = False  # `start` could be a time into the recording, like 00:10:00
     n_unlisted: int = 0  # epochs that the file skips, as opposed to marking them unscored
@@ -78,6 +80,11 @@ class Hypnogram:
     lights_on: tuple[float, ...] = ()
     unused_map: tuple[str, ...] = ()  # keys of the stage map that match nothing in the file
     reading: tuple[tuple[str, str], ...] = ()  # how it was read, like ("unit", "seconds")
+
+    @property
+    def seconds(self) -> float:
+        """The length of all its epochs."""
+        return len(self.stages) * self.epoch_seconds
 
 
 def stage_name(stage: int) -> str:
@@ -113,35 +120,10 @@ def sleep_period(stages: Stages, margin: int) -> slice:
 
 
 def epochs_between(
-    begin: float | None, end: float | None, origin: float, count: int, step: float = EPOCH_SECONDS
+    begin: float | None, end: float | None, origin: float, count: int, step: float
 ) -> slice:
     """Return those of `count` epochs from `origin` on whose middles lie between two times."""
     middles = origin + step * (np.arange(count) + 0.5)
     first = 0 if begin is None else int(np.searchsorted(middles, begin))
     stop = count if end is None else int(np.searchsorted(middles, end))
     return slice(first, max(first, stop))
-
-
-def sleep_statistics(
-    stages: Stages, epoch_seconds: float = EPOCH_SECONDS, stage_set: StageSet = FIVE
-) -> dict[str, Any]:
-    """Return the usual summary of a night. What needs sleep, or REM, is None without it."""
-    step = epoch_seconds / 60
-    asleep, rem = np.flatnonzero(stages > W), np.flatnonzero(stages == stage_set.rem)
-    slept = len(asleep) > 0
-    period = stages[asleep[0] : asleep[-1] + 1] if slept else stages[:0]
-    counts = count_stages(stages, stage_set)
-    return {
-        "time_in_bed_minutes": len(stages) * step,
-        "total_sleep_minutes": len(asleep) * step,
-        "sleep_period_minutes": len(period) * step,
-        "sleep_efficiency_percent": 100 * len(asleep) / len(stages),
-        "sleep_latency_minutes": int(asleep[0]) * step if slept else None,
-        "rem_latency_minutes": int(rem[0] - asleep[0]) * step if len(rem) else None,
-        "waso_minutes": int((period == W).sum()) * step if slept else None,
-        "stage_minutes": {name: count * step for name, count in counts.items()},
-        "stage_percent_of_sleep": {
-            name: 100 * counts[name] / len(asleep) if slept else None
-            for name in stage_set.names[1:]
-        },
-    }

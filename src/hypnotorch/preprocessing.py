@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import EPOCH_SECONDS
+from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS
 from hypnotorch.io.recordings.channels import LOWEST_SFREQ, Derivation, epochs_in
 from hypnotorch.io.recordings.holes import bridge_holes
 from hypnotorch.io.recordings.recording import Recording, Signal
@@ -24,7 +24,7 @@ _BLOCK = 96
 _ICA_BAND = (1.0, 40.0)
 _ICA_SAMPLES = 200_000  # plenty for a handful of components
 _FLAT_SHARE = 0.005  # of the median range: under 1 µV in ordinary EEG
-_FLAT_MARGIN = 2.0  # seconds at each end of an epoch, into which its neighbours may ring
+_FLAT_MARGIN = 2 / 30  # of an epoch at each end, into which its neighbours may ring
 _ROUNDING = 0.005  # seconds by which a time may miss a sample
 _FAINT_SHARE = 0.02  # of the liveliest channel's range
 _EMG_CLIP_IQR = 20.0
@@ -49,14 +49,21 @@ class Preprocessing:
     clip_iqr: float | None = None  # with "recording": clip at this many IQRs
     scale_emg: bool = False  # by recording even with "epoch", which would erase the muscle tone
     flat_microvolts: float | None = None  # an EEG or EOG epoch that spans less counts as flat
+    epoch_seconds: float = USUAL_EPOCH_SECONDS  # A config sets it as data.epoch_seconds.
 
     def __post_init__(self) -> None:
         low, high, nyquist = self.l_freq, self.h_freq, self.sfreq / 2
         edges = [0.0, *(edge for edge in (low, high) if edge is not None), nyquist]
-        samples = self.sfreq * EPOCH_SECONDS
+        samples = self.sfreq * self.epoch_seconds
         fault = None
-        if not (0 < self.sfreq <= 10_000 and abs(samples - round(samples)) < 1e-6):
-            fault = f"sfreq is {self.sfreq:g}, but must give a whole number of samples in 30 s"
+        if not (0 < self.sfreq <= 10_000 and self.epoch_seconds > 0):
+            fault = f"sfreq is {self.sfreq:g}, but must lie between 0 and 10,000 Hz"
+        elif abs(samples - round(samples)) > 1e-6:
+            step = Fraction(self.epoch_seconds).limit_denominator(10_000).denominator
+            fault = (
+                f"sfreq is {self.sfreq:g}, but must give a whole number of samples in "
+                f"{self.epoch_seconds:g} s, as sfreq={math.ceil(self.sfreq / step) * step} would"
+            )
         elif edges != sorted(set(edges)):
             fault = f"needs 0 < l_freq < h_freq < {nyquist:g} Hz, but they are {low} and {high}"
         elif self.normalize not in (None, "epoch", "recording", "median"):
@@ -71,7 +78,7 @@ class Preprocessing:
     @property
     def n_times(self) -> int:
         """The number of samples in an epoch."""
-        return round(self.sfreq * EPOCH_SECONDS)
+        return round(self.sfreq * self.epoch_seconds)
 
     @property
     def keeps_microvolts(self) -> bool:
@@ -81,6 +88,8 @@ class Preprocessing:
     def describe(self) -> str:
         """Return the steps as a phrase."""
         steps = [f"{self.sfreq:g} Hz"]
+        if self.epoch_seconds != USUAL_EPOCH_SECONDS:
+            steps.insert(0, f"epochs of {self.epoch_seconds:g} s")
         if self.l_freq:
             steps.append(f"high-pass {self.l_freq:g} Hz")
         if self.h_freq:
@@ -178,10 +187,10 @@ class _GridReader:
     def __init__(
         self, recording: Recording, steps: Preprocessing, origin: float, n_epochs: int
     ) -> None:
-        self.recording, self.steps = recording, steps
-        self.onsets: NDArray[np.float64] = origin + EPOCH_SECONDS * np.arange(n_epochs, dtype=float)
-        self.middles = self.onsets + EPOCH_SECONDS / 2
-        long_gaps = [gap for gap in recording.gaps if gap[1] > EPOCH_SECONDS / 2]
+        self.recording, self.steps, self.length = recording, steps, steps.epoch_seconds
+        self.onsets: NDArray[np.float64] = origin + self.length * np.arange(n_epochs, dtype=float)
+        self.middles = self.onsets + self.length / 2
+        long_gaps = [gap for gap in recording.gaps if gap[1] > self.length / 2]
         begins = [segment.onset for segment in recording.segments[:1]]
         begins += [onset + duration for onset, duration in long_gaps]
         ends = [*(onset for onset, _ in long_gaps), recording.span]
@@ -239,7 +248,7 @@ class _GridReader:
         # Read a little more than is needed, so that the result is that of filtering it all.
         margin = len(_fir(target, *band)) / target + 2
         since = self.onsets[piece.epochs] - piece.onset
-        end = since[-1] + EPOCH_SECONDS
+        end = since[-1] + self.length
         earliest = min(since[0] + _ROUNDING, 0)  # An epoch may reach a little beyond the piece.
         first = math.floor(max(since[0] - margin, earliest) * info.sfreq)
         first -= first % ratio.denominator
@@ -247,14 +256,14 @@ class _GridReader:
         signal = self.recording.read_true_time(channel, first, stop, piece.onset)
 
         def edges(inset: float) -> NDArray[np.int64]:
-            times = since[:, None] + [inset, EPOCH_SECONDS - inset]
+            times = since[:, None] + [inset, self.length - inset]
             return (np.rint(times.ravel() * info.sfreq).astype(int) - first).clip(0, len(signal))
 
         missing = np.zeros(len(since), bool)
         if not np.isfinite(signal.sum(dtype=np.float64)):
             lost = np.diff(np.searchsorted(np.flatnonzero(~np.isfinite(signal)), edges(0)))[::2]
-            missing, signal = lost > EPOCH_SECONDS * info.sfreq / 2, bridge_holes(signal)
-        inner = edges(_FLAT_MARGIN)
+            missing, signal = lost > self.length * info.sfreq / 2, bridge_holes(signal)
+        inner = edges(_FLAT_MARGIN * self.length)
         spread = (np.maximum.reduceat(signal, inner) - np.minimum.reduceat(signal, inner))[::2]
 
         signal = band_pass(resample(signal, ratio), target, *band)

@@ -186,8 +186,8 @@ def test_every_experiment_is_valid_and_the_command_line_wins(name):
     config = compose([f"experiment={name}", "trainer.max_epochs=300"])
     settings = read_settings(to_dict(config, config.hydra.runtime.choices))
     assert settings.phases[0].recipe["max_epochs"] == 300
-    assert bool(settings.run.published or settings.run.init) == (name != "demo")
-    assert bool(settings.data.channels) == (name != "demo")
+    assert bool(settings.run.published or settings.run.init) == (name not in ("demo", "rodent"))
+    assert bool(settings.data.channels) == (name not in ("demo", "rodent"))
 
 
 @pytest.mark.slow

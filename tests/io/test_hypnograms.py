@@ -13,7 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hypnotorch import HypnotorchError
-from hypnotorch.hypnogram import Start, sleep_statistics, stage_name
+from hypnotorch.evaluation.statistics import sleep_statistics
+from hypnotorch.hypnogram import Start, stage_name
 from hypnotorch.io.hypnograms import (
     HypnogramOptions,
     place_on_recording,

@@ -37,7 +37,7 @@ def test_a_run_leaves_all_its_files(trained):
     for name in ("best", "last"):
         assert (
             torch.load(trained / f"checkpoints/{name}.ckpt", weights_only=True)["format_version"]
-            == 2
+            == 3
         )
 
 

@@ -4,12 +4,13 @@ import argparse
 import json
 import logging
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from hypnotorch.cli.flags import add_hypnogram_flags, add_sample_flags
 from hypnotorch.errors import HypnotorchError, counted, listing
-from hypnotorch.hypnogram import EPOCH_SECONDS, Hypnogram, Start, count_stages
+from hypnotorch.hypnogram import Hypnogram, Start, count_stages
 from hypnotorch.io.hypnograms import (
     HypnogramOptions,
     NoStagesError,
@@ -17,6 +18,7 @@ from hypnotorch.io.hypnograms import (
     read_annotated_stages,
     read_hypnogram,
 )
+from hypnotorch.io.hypnograms.reading import Reader, read_in_own_epochs
 from hypnotorch.io.recordings import (
     SampleOptions,
     has_recording_format,
@@ -37,6 +39,9 @@ def run(command: str, arguments: list[str]) -> int:
     )
     parser.add_argument("file", type=Path)
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser.add_argument(
+        "--keep-epochs", action="store_true", help="count in the file's own epochs, not in 30 s"
+    )
     add_sample_flags(parser)
     add_hypnogram_flags(parser).add_argument(
         "--recording", metavar="FILE", type=Path, help="its recording, if it counts in samples"
@@ -50,7 +55,7 @@ def run(command: str, arguments: list[str]) -> int:
     )
     samples = SampleOptions(args.sfreq, args.unit)
     samples.check_applies([args.recording or args.file])
-    found = describe(args.file, options, args.recording, samples)
+    found = describe(args.file, options, args.recording, samples, args.keep_epochs)
     for note in found["notes"]:
         log.warning(f"{args.file}: {note}")
     if args.json:
@@ -61,16 +66,23 @@ def run(command: str, arguments: list[str]) -> int:
 
 
 def describe(
-    path: Path, options: HypnogramOptions, scored: Path | None, samples: SampleOptions
+    path: Path,
+    options: HypnogramOptions,
+    scored: Path | None,
+    samples: SampleOptions,
+    keep_epochs: bool = False,
 ) -> dict[str, Any]:
     """Describe a recording, or a hypnogram that belongs to the recording `scored`."""
+
+    def read(reader: Reader) -> Hypnogram:
+        return read_in_own_epochs(reader, options) if keep_epochs else reader(options)
+
     is_array = samples != SampleOptions() and scored is None
     holds_signals = is_array or has_recording_format(path) or is_sample_table(path)
     recording = open_recording(path, samples) if holds_signals else None
     if recording is None or not recording.channels:
-        hypnogram = read_hypnogram(
-            path, options, open_recording(scored, samples) if scored else None
-        )
+        own = open_recording(scored, samples) if scored else None
+        hypnogram = read(partial(read_hypnogram, path, recording=own))
         notes = _notes(hypnogram, options)
         return _of_hypnogram(hypnogram, options) | {
             "start": _clock(hypnogram.start),
@@ -81,7 +93,7 @@ def describe(
     found = _of_recording(recording)
     try:
         with suppress(NoStagesError):
-            hypnogram = read_annotated_stages(recording, options)
+            hypnogram = read(partial(read_annotated_stages, recording))
             found |= _of_hypnogram(hypnogram, options)
             found["notes"] += _notes(hypnogram, options)
     except HypnotorchError as error:  # The signals can still be scored.
@@ -111,6 +123,7 @@ def _of_hypnogram(hypnogram: Hypnogram, options: HypnogramOptions) -> dict[str, 
     counts = count_stages(hypnogram.stages, options.stage_set)
     counts["?"] -= hypnogram.n_unlisted
     return {
+        "epoch_seconds": hypnogram.epoch_seconds,
         "counts": counts,
         "unlisted_epochs": hypnogram.n_unlisted,
         "lights_off": list(hypnogram.lights_off),
@@ -149,8 +162,9 @@ def _print(found: dict[str, Any]) -> None:
     if "counts" in found:
         total, skipped = sum(found["counts"].values()), found["unlisted_epochs"]
         holes = f"; {skipped:,} more are not listed in the file" if skipped else ""
-        hours = total * EPOCH_SECONDS / 3600
-        print(f"Hypnogram: {counted(total, 'epoch')} ({hours:.1f} h){start}{holes}")
+        hours = total * found["epoch_seconds"] / 3600
+        epochs = f"{counted(total, 'epoch')} of {found['epoch_seconds']:g} s"
+        print(f"Hypnogram: {epochs} ({hours:.1f} h){start}{holes}")
         print_table(["Stage", *found["counts"]], [["Epochs", *map(str, found["counts"].values())]])
         for key, text in found["reading"].items():
             print(f"{key.replace('_', ' ').capitalize()}: {text}")

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from hypnotorch.cli import process
 from hypnotorch.cli.flags import add_hypnogram_flags, add_sample_flags
 from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.evaluation.daily import LightPhase
 from hypnotorch.evaluation.scores import format_score
 from hypnotorch.io.hypnograms import HypnogramOptions, parse_stage_map
 from hypnotorch.io.limits import first_bytes
@@ -43,8 +44,13 @@ def _parser(command: str) -> argparse.ArgumentParser:
     add("--join", action="store_true", help="the files are the parts of one night")
     add("--lights-off", metavar="TIME", help="like 23:10, or seconds into the recording")
     add("--lights-on", metavar="TIME", help="the statistics cover the time between the two")
+    add(
+        "--light-phase",
+        metavar="ON-OFF",
+        help="like 07:00-19:00; adds statistics by light and dark",
+    )
     add("--hypnogram", type=Path, metavar="FILE", help="an expert's scoring to compare with")
-    add("--resolution", type=float, default=30, metavar="S", help="seconds a stage (U-Sleep only)")
+    add("--resolution", type=float, metavar="S", help="seconds a stage (U-Sleep only)")
     add("--no-report", action="store_true", help="write no HTML page, which is quicker")
     add("--skip-existing", action="store_true", help="keep results whose inputs are unchanged")
     add("--device", default="cpu", help="cpu (default), cuda, cuda:N, mps or auto")
@@ -102,6 +108,7 @@ def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
         resolution=args.resolution,
         lights_off=args.lights_off,
         lights_on=args.lights_on,
+        light_phase=None if args.light_phase is None else LightPhase.parse(args.light_phase),
         hypnogram=args.hypnogram,
         hypnogram_options=HypnogramOptions(
             args.stage_column,

@@ -5,14 +5,15 @@ generator. It changes the sample in place, or returns a new one of the same shap
 must come from that generator, or a run is neither repeatable nor resumed exactly.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.random import Generator
-from pydantic import Field
+from pydantic import Field, PrivateAttr
 from typing_extensions import override
 
-from hypnotorch.hypnogram import EPOCH_SECONDS
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS
 from hypnotorch.io.recordings.recording import Signal
 from hypnotorch.options import Options
 
@@ -23,6 +24,8 @@ class RandomAugmentation(Options):
     """The base of an augmentation that applies to each sample with some probability."""
 
     probability: float = Field(0.5, ge=0, le=1)
+
+    _epoch_seconds: float = PrivateAttr(USUAL_EPOCH_SECONDS)
 
     def __call__(self, x: Signal, rng: Generator) -> None:
         """Apply it to a sample, or leave that as it is."""
@@ -89,11 +92,12 @@ class Gain(RandomAugmentation):
 class TimeShift(RandomAugmentation):
     """A rotation of each epoch within itself, which keeps its label true."""
 
-    seconds: float = Field(5.0, ge=0, le=EPOCH_SECONDS)  # at most, either way
+    seconds: float | None = Field(None, ge=0)  # at most, either way; None is a sixth of an epoch
 
     @override
     def apply(self, x: Signal, rng: Generator) -> None:
-        most = round(self.seconds * x.shape[2] / EPOCH_SECONDS)
+        share = 1 / 6 if self.seconds is None else self.seconds / self._epoch_seconds
+        most = round(share * x.shape[2])
         x[:] = np.roll(x, rng.integers(-most, most + 1), axis=2)
 
 
@@ -116,11 +120,27 @@ class BandStop(RandomAugmentation):
 
     @override
     def apply(self, x: Signal, rng: Generator) -> None:
-        frequencies = np.fft.rfftfreq(x.shape[2], EPOCH_SECONDS / x.shape[2])
+        frequencies = np.fft.rfftfreq(x.shape[2], self._epoch_seconds / x.shape[2])
         centre = rng.uniform(0, min(self.highest, frequencies[-1]))
         spectrum = np.fft.rfft(x)
         spectrum[..., np.abs(frequencies - centre) <= self.width / 2] = 0
         x[:] = np.fft.irfft(spectrum, x.shape[2])
+
+
+def for_epochs(augmentations: Sequence[Augmentation], seconds: float) -> list[Augmentation]:
+    """Return the augmentations, with ours set for epochs of this length."""
+    result = []
+    for augmentation in augmentations:
+        if isinstance(augmentation, TimeShift) and (augmentation.seconds or 0) > seconds:
+            raise HypnotorchError(
+                f"TimeShift's seconds is {augmentation.seconds:g}, which is longer than an epoch. "
+                f"Give at most {seconds:g}."
+            )
+        if isinstance(augmentation, RandomAugmentation):
+            augmentation = augmentation.model_copy()
+            augmentation._epoch_seconds = seconds
+        result.append(augmentation)
+    return result
 
 
 USLEEP: list[Augmentation] = [ReplaceStretch(), ReplaceChannel()]  # what `augment: true` means

@@ -12,7 +12,6 @@ from hypnotorch.data.sources.source import Night
 from hypnotorch.data.store import StoredNight, store_night
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.hypnogram import (
-    EPOCH_SECONDS,
     UNSCORED,
     Hypnogram,
     Stages,
@@ -103,15 +102,16 @@ def open_night(night: Night, options: DataOptions, cache_dir: Path) -> OpenedNig
     samples = SampleOptions(night.sfreq, night.unit, labels, prefix="data.")
     recording = open_parts([night.path, *night.parts], samples)
     leads = Leads(recording, options.leads, partial(cached_measures, cache_dir))
-    n_epochs = require_epochs(recording)
+    n_epochs = require_epochs(recording, options.epoch_seconds)
     found = _find_stages(night, recording, options.hypnogram_options(night.stage_map))
-    hypnogram = found or Hypnogram(np.full(n_epochs, UNSCORED, np.int8))
+    length = options.epoch_seconds
+    hypnogram = found or Hypnogram(np.full(n_epochs, UNSCORED, np.int8), epoch_seconds=length)
     marked = False
     if options.in_bed:
         bed = time_in_bed(recording, found, night.lights_off, night.lights_on, in_config=True)
         recording.notes += bed.notes
         marked = bed.source is not None
-        kept = epochs_between(bed.off, bed.on, hypnogram.origin, len(hypnogram.stages))
+        kept = epochs_between(bed.off, bed.on, hypnogram.origin, len(hypnogram.stages), length)
         if kept.start == kept.stop:
             raise HypnotorchError(
                 f"{night.path} has no epoch between lights off and lights on. "
@@ -122,7 +122,7 @@ def open_night(night: Night, options: DataOptions, cache_dir: Path) -> OpenedNig
     if margin is None:
         margin = night.wake_margin_minutes
     if found and margin is not None:
-        kept = sleep_period(hypnogram.stages, round(margin * 60 / EPOCH_SECONDS))
+        kept = sleep_period(hypnogram.stages, round(margin * 60 / length))
         hypnogram = _cropped(hypnogram, kept)
     return OpenedNight(night, leads, hypnogram, marked)
 
@@ -165,7 +165,7 @@ def prepare_night(opened: OpenedNight, input_spec: InputSpec, cache_dir: Path) -
         simulated=recording.simulated,
         dataset=known_dataset(recording),
         fingerprint=recording.fingerprint(_first_eeg(recording, choice)),
-        quality=_quality(opened.leads, choice, stored, scored),
+        quality=_quality(opened, choice, stored, scored),
         device=wearable_device(recording),
         units_known=all(microvolts_per(channel.unit) is not None for channel in read),
         notes=(*recording.notes, *opened.hypnogram.notes, *describe_choice(opened.leads, choice)),
@@ -173,7 +173,7 @@ def prepare_night(opened: OpenedNight, input_spec: InputSpec, cache_dir: Path) -
 
 
 def _cropped(hypnogram: Hypnogram, kept: slice) -> Hypnogram:
-    origin = hypnogram.origin + kept.start * EPOCH_SECONDS
+    origin = hypnogram.origin + kept.start * hypnogram.epoch_seconds
     return replace(hypnogram, stages=hypnogram.stages[kept], origin=origin)
 
 
@@ -209,15 +209,18 @@ def _first_eeg(recording: Recording, choice: ChosenLeads) -> int:
     return kinds.index("eeg") if "eeg" in kinds else choice.derivations[0].terms[0][0]
 
 
-def _quality(leads: Leads, choice: ChosenLeads, stored: StoredNight, scored: Mask) -> SignalQuality:
+def _quality(
+    opened: OpenedNight, choice: ChosenLeads, stored: StoredNight, scored: Mask
+) -> SignalQuality:
     def find_blanks() -> list[list[int]]:
         blocks = [~stored[i : i + 256].any(axis=2) for i in range(0, len(stored), 256)]
         return [np.flatnonzero(blank).tolist() for blank in np.concatenate(blocks).T]
 
+    leads, length = opened.leads, opened.hypnogram.epoch_seconds
     quality = check_signals(leads, choice)
     blanks = cached_check(stored.path, note_on(stored.path, "blanks"), find_blanks)
     for lead, epochs in zip(choice.derivations, blanks, strict=True):
-        middles = stored.origin + EPOCH_SECONDS * (np.array(epochs, int)[scored[epochs]] + 0.5)
+        middles = stored.origin + length * (np.array(epochs, int)[scored[epochs]] + 0.5)
         middles = middles[~channels.epochs_in(lead.left_out, middles)]
         if len(middles) > _FLAT_SHARE * scored.sum():
             lost = leads.measure(lead.terms).missing.take(

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from hypnotorch.data.sources.source import SubjectRef
 from hypnotorch.data.splits import SplitOptions
-from hypnotorch.hypnogram import STAGE_SETS, StageSet
+from hypnotorch.hypnogram import STAGE_SETS, USUAL_EPOCH_SECONDS, StageSet
 from hypnotorch.io.hypnograms import HypnogramOptions, parse_stage_map
 from hypnotorch.io.recordings.leads import LeadOptions
 from hypnotorch.options import Options
@@ -28,6 +28,8 @@ class DataOptions(Options):
 
     name: str
     stages: Literal[5, 4, 3, 2] = 5
+    epoch_seconds: float = Field(USUAL_EPOCH_SECONDS, ge=0.5, le=300)
+    species: Literal["human", "rodent", "other"] = "human"
     subjects: list[SubjectRef] | None = Field(None, min_length=1)
     nights: list[int] | None = Field(None, min_length=1)
     channels: list[str | Alternatives] | None = Field(None, min_length=1)
@@ -62,7 +64,9 @@ class DataOptions(Options):
             (names,) if isinstance(names, str) else tuple(names)
             for names in ("none" if self.reference is None else self.reference, self.exclude)
         )
-        return LeadOptions(reference, exclude, self.keep_bad_leads, prefix="data.")
+        return LeadOptions(
+            reference, exclude, self.keep_bad_leads, human=self.species == "human", prefix="data."
+        )
 
     def hypnogram_options(self, stage_map: str | None = None) -> HypnogramOptions:
         """Return how to read a hypnogram. A night's own `stage_map` comes before the run's."""
@@ -74,4 +78,5 @@ class DataOptions(Options):
             offset=keys.offset,
             in_config=True,
             stages=self.stages,
+            grid_seconds=self.epoch_seconds,
         )

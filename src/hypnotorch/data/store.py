@@ -26,7 +26,7 @@ from hypnotorch.data.cache_notes import (
 )
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import atomic, check_version, file_identity, lock
-from hypnotorch.hypnogram import UNSCORED, Hypnogram, Stages
+from hypnotorch.hypnogram import UNSCORED, USUAL_EPOCH_SECONDS, Hypnogram, Stages
 from hypnotorch.io.recordings.channels import Derivation
 from hypnotorch.io.recordings.recording import Recording, Signal
 from hypnotorch.preprocessing import Mask, PreprocessedNight, Preprocessing, preprocess
@@ -214,6 +214,8 @@ def _effective(steps: Preprocessing, derivations: Sequence[Derivation]) -> dict[
         del described["scale_emg"]
     if steps.flat_microvolts is None:
         del described["flat_microvolts"]
+    if steps.epoch_seconds == USUAL_EPOCH_SECONDS:
+        del described["epoch_seconds"]
     return described
 
 

@@ -13,7 +13,7 @@ from hypnotorch.hypnogram import STAGE_SETS, UNSCORED
 _NEARLY_ALL = 0.95
 _CHANCE_KAPPA = 0.05
 _POOR_KAPPA, _GOOD_KAPPA = 0.2, 0.4
-_LONGEST_SHIFT = 40  # epochs
+_LONGEST_SHIFT = 1200  # seconds
 _FAR_BETTER = 0.2  # in κ
 _FEWEST_EPOCHS = 40  # With fewer, some shift fits by chance.
 _PARTS = {"test": "test", "val": "validation", "train": "training"}
@@ -72,7 +72,7 @@ def _shift(night: NightPrediction) -> str | None:
     scored = night.expert != UNSCORED
     if scored.sum() < _FEWEST_EPOCHS:
         return None
-    reach = min(_LONGEST_SHIFT, len(night.expert) // 4)
+    reach = min(round(_LONGEST_SHIFT / night.epoch_seconds), len(night.expert) // 4)
     padded = np.pad(night.expert, reach, constant_values=UNSCORED)
     moved = np.lib.stride_tricks.sliding_window_view(padded, len(night.expert))[::-1]
     # Both are judged on the same epochs: among gaps, a shift drops the hard ones at the edges.

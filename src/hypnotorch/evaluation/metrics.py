@@ -13,7 +13,7 @@ from torchmetrics.functional.classification import multiclass_confusion_matrix
 from typing_extensions import override
 
 from hypnotorch.evaluation.scores import HEADLINE, finite_or_none, summarise_confusion
-from hypnotorch.hypnogram import EPOCH_SECONDS, STAGE_SETS, STAGES, UNSCORED, Stages, StageSet
+from hypnotorch.hypnogram import STAGE_SETS, STAGES, UNSCORED, USUAL_EPOCH_SECONDS, Stages, StageSet
 
 
 class PooledScores(Metric):
@@ -61,6 +61,7 @@ class NightPrediction:
     expert: Stages
     probabilities: NDArray[np.float32]
     cohort: str = ""
+    epoch_seconds: float = USUAL_EPOCH_SECONDS
 
     @property
     def predicted(self) -> Stages:
@@ -72,7 +73,7 @@ class NightPrediction:
     @property
     def onsets(self) -> NDArray[np.float64]:
         """When each epoch begins, in seconds into the recording."""
-        return self.origin + EPOCH_SECONDS * np.arange(len(self.expert), dtype=float)
+        return self.origin + self.epoch_seconds * np.arange(len(self.expert), dtype=float)
 
 
 def score_nights(nights: Sequence[NightPrediction]) -> dict[str, Any] | None:
@@ -111,7 +112,7 @@ def prediction_table(
     for night in nights:
         for epoch in np.flatnonzero(night.expert != UNSCORED):
             shares = night.probabilities[epoch]
-            onset = round(night.origin + EPOCH_SECONDS * int(epoch), 3)
+            onset = round(night.origin + night.epoch_seconds * int(epoch), 3)
             stages = stage_set.name(night.expert[epoch]), stage_set.name(shares.argmax())
             rounded = (round(share, 6) for share in shares.tolist())
             rows.append([night.subject, night.recording, onset, *stages, *rounded])

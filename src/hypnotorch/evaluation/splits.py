@@ -21,6 +21,7 @@ def predict_split(network: Network, data: PreparedData, part: str) -> list[Night
                 expert=night.stages,
                 probabilities=predict_night(network, night.windows, night.groups).numpy(),
                 cohort=night.cohort or data.options.name,
+                epoch_seconds=data.options.epoch_seconds,
             )
             for night in bar.track(nights, description=f"Scoring the {part} split")
         ]

@@ -14,6 +14,7 @@ from hypnotorch.experiments.instantiate import instantiate_parts
 from hypnotorch.experiments.job import Job
 from hypnotorch.experiments.phases import PhaseConfig
 from hypnotorch.experiments.settings import Settings
+from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS
 from hypnotorch.io.recordings.channels import kind_of
 from hypnotorch.io.recordings.montage import Montage, input_groups, slot_kind
 from hypnotorch.models import published
@@ -129,13 +130,28 @@ def _new_model(settings: Settings, needs_labels: bool) -> InitialModel:
 
 
 def _new_network(settings: Settings, n_chans: int) -> Network:
-    model = settings.model
-    seed_weights(settings.run.seed)
-    return build_network(
-        model.net,
-        model.train.get("sequence_length", 1),
-        n_chans=n_chans,
-        n_outputs=settings.data.stages,
-        sfreq=model.preprocessing.sfreq,
-        n_times=model.preprocessing.n_times,
-    )
+    model, steps = settings.model, settings.model.preprocessing
+
+    def build(n_times: int) -> Network:
+        seed_weights(settings.run.seed)
+        return build_network(
+            model.net,
+            model.train.get("sequence_length", 1),
+            n_chans=n_chans,
+            n_outputs=settings.data.stages,
+            sfreq=steps.sfreq,
+            n_times=n_times,
+        )
+
+    try:
+        return build(steps.n_times)
+    except HypnotorchError as error:
+        for seconds in range(int(steps.epoch_seconds) + 1, USUAL_EPOCH_SECONDS + 1):
+            try:
+                build(round(seconds * steps.sfreq))
+            except HypnotorchError:
+                continue
+            raise HypnotorchError(
+                f"model={model.name} needs data.epoch_seconds of {seconds} or more. {error}"
+            ) from error
+        raise

@@ -56,8 +56,9 @@ def to_dict(config: DictConfig, choices: Any) -> dict[str, Any]:
         )
     for group in ("model", "ssl"):
         resolved[group]["name"] = resolved[group]["name"] or choices[group]
-    # A config.yaml of the first release can stand in for train.yaml, and lacks these.
-    resolved["data"].setdefault("stages", 5)
+    # A config.yaml of an earlier release can stand in for train.yaml, and lacks these.
+    for key, usual in {"stages": 5, "epoch_seconds": 30, "species": "human"}.items():
+        resolved["data"].setdefault(key, usual)
     return dict(resolved) | {
         key: resolved.get(key, empty) for key, empty in (("init", None), ("callbacks", {}))
     }

@@ -10,7 +10,7 @@ from omegaconf import OmegaConf
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.experiments.compose import has_model_config, model_defaults
 from hypnotorch.experiments.phases import keeps_classifier
-from hypnotorch.hypnogram import STAGE_SETS
+from hypnotorch.hypnogram import STAGE_SETS, USUAL_EPOCH_SECONDS
 from hypnotorch.models import from_pretrained, published
 from hypnotorch.models.pipeline import pipeline_of, staging_pipeline_of
 from hypnotorch.networks import Network
@@ -59,6 +59,7 @@ def config_from_model(
         "channel_pairs": pipeline.channel_pairs,
         "preprocessing": asdict(pipeline.preprocessing),
     }
+    del fixed["preprocessing"]["epoch_seconds"]  # The config has it under `data`.
     if keeps_classifier(config) and pipeline.stages:
         fixed["pretrain"] = None  # It would pull the encoder away from the trained layers above.
 
@@ -85,7 +86,10 @@ def config_from_model(
             f"{listing(ignored)} cannot apply to {source}, which keeps its own network, "
             "channels and preprocessing. The run goes on without, and records that."
         )
-    return config | {"model": model | fixed, "data": _data_for(loaded, config["data"], typed)}
+    return config | {
+        "model": model | fixed,
+        "data": _data_for(loaded, source, config["data"], typed),
+    }
 
 
 def config_for_evaluation(config: Config, source: str, typed: Sequence[str]) -> Config:
@@ -102,17 +106,29 @@ def config_for_evaluation(config: Config, source: str, typed: Sequence[str]) -> 
     loaded = load_model(source, config)
     trained_on = staging_pipeline_of(loaded).trained_on
     name = trained_on.name if trained_on else type(loaded).__name__
-    data = _data_for(loaded, config["data"], typed)
+    data = _data_for(loaded, source, config["data"], typed)
     return config | {
         "model": config["model"] | {"name": f"{name} (evaluated)"},
         "data": data | {"split": data["split"] | {"folds": None, "fold": 0}},
     }
 
 
-def _data_for(loaded: Network, data: Config, typed: Sequence[str]) -> Config:
-    """A model of fewer stages sets `data.stages`, unless the user does."""
-    if data["stages"] == 5 and "data.stages" not in typed and loaded.n_outputs in STAGE_SETS:
-        return data | {"stages": loaded.n_outputs}
+def _data_for(loaded: Network, source: str, data: Config, typed: Sequence[str]) -> Config:
+    """Return `data` with the model's stages, species and epoch length, where they were not set."""
+    pipeline, data = pipeline_of(loaded), dict(data)
+    length = pipeline.preprocessing.epoch_seconds
+    for key, usual, own in (
+        ("stages", 5, loaded.n_outputs if loaded.n_outputs in STAGE_SETS else 5),
+        ("species", "human", pipeline.species),
+        ("epoch_seconds", USUAL_EPOCH_SECONDS, length),
+    ):
+        if data[key] == usual and f"data.{key}" not in typed:
+            data[key] = own
+    if data["epoch_seconds"] != length:
+        raise HypnotorchError(
+            f"{source} reads epochs of {length:g} s, so data.epoch_seconds={data['epoch_seconds']} "
+            "is not possible. Leave that key out, or train a new model with it."
+        )
     return data
 
 

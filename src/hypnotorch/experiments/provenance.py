@@ -45,6 +45,7 @@ def new_pipeline(
         stages=list(data.stage_set.names) if classifies else None,
         trained_on=trained_on,
         alternatives=[slot[1:] for slot in slots],
+        species=settings.data.species,
     )
 
 

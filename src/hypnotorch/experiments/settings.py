@@ -109,6 +109,10 @@ def read_settings(config: dict[str, Any]) -> Settings:
             options.leads.check_named_channels(name for slot in options.slots for name in slot)
         source_class = get_class(data.pop("_target_"))
         source = source_class(**{key: _expanded(key, value) for key, value in data.items()})
+    if isinstance(steps := model["preprocessing"], dict):
+        if "epoch_seconds" in steps:
+            raise HypnotorchError("The length of an epoch is set with data.epoch_seconds.")
+        model["preprocessing"] = steps | {"epoch_seconds": options.epoch_seconds}
     with name_config_errors("model", ModelOptions):
         model_options = ModelOptions(**model)
     return Settings(

@@ -17,7 +17,8 @@ tags: [sleep-staging, eeg]
 
 # {repo_id}
 
-A {name} for sleep staging in 30-second epochs. It is a research tool, not a medical device.
+A {name} for sleep staging in {seconds:g}-second epochs.
+It is a research tool, not a medical device.
 
 {facts}
 
@@ -71,7 +72,12 @@ def _model_card(repo_id: str, network: Network) -> str:
     if trained_on and trained_on.simulated:
         facts.append("**Trained on simulated data: its stages mean nothing for real nights.**")
     listed = "\n".join(f"- {fact}" for fact in facts)
-    return _CARD.format(repo_id=repo_id, name=type(network.backbone).__name__, facts=listed)
+    return _CARD.format(
+        repo_id=repo_id,
+        name=type(network.backbone).__name__,
+        seconds=network.input_window_seconds,
+        facts=listed,
+    )
 
 
 def push_to_hub(

@@ -59,6 +59,7 @@ class Pipeline:
     stages: list[str] | None = field(default_factory=lambda: list(STAGES))  # None: an encoder only
     trained_on: Provenance | None = None
     alternatives: list[list[str]] = field(default_factory=list)  # for each channel, in its place
+    species: str = "human"
 
     @classmethod
     def for_channels(

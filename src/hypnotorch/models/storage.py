@@ -37,7 +37,8 @@ def save_pretrained(
             raise HypnotorchError(
                 f"{type(network).__name__} reads {network.n_chans} channels, not {len(channels)}."
             )
-        steps = Preprocessing(**{"sfreq": network.sfreq, **(preprocessing or {})})
+        sizes = {"sfreq": network.sfreq, "epoch_seconds": round(network.input_window_seconds, 6)}
+        steps = Preprocessing(**{**sizes, **(preprocessing or {})})
         network.pipeline = Pipeline.for_channels(channels, steps, network.n_outputs)
     elif preprocessing:
         raise HypnotorchError("save_pretrained's preprocessing needs channels. Give both.")
@@ -92,4 +93,5 @@ def _read_pipeline(config: dict[str, Any]) -> Pipeline:
         stages=config["stages"],
         trained_on=trained_on,
         alternatives=config.get("alternatives", []),
+        species=config.get("species", "human"),
     )

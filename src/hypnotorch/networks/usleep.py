@@ -42,8 +42,6 @@ class USleep(Network):
     context_epochs = 35
     stages_finely = True
     long_convolutions = True
-    # A night is one pass. Only what is longer than 12 hours is cut, to bound the memory.
-    inference_windows = InferenceWindows(epochs=1440, overlap=48, batch=1)
 
     def __init__(
         self,
@@ -89,6 +87,11 @@ class USleep(Network):
         self.dense = TimeConv(widths[0], widths[0], 1)
         self.n_features = widths[0]
         self.head = self._new_head()
+        # A night is one pass. Only what is longer than 12 hours is cut, to bound the memory.
+        per_minute = 60 / self.input_window_seconds
+        self.inference_windows = InferenceWindows(
+            epochs=math.ceil(720 * per_minute), overlap=math.ceil(24 * per_minute), batch=1
+        )
 
     def segment(self, x: Tensor, per_epoch: int) -> Tensor:
         """Stage each epoch of a sequence `per_epoch` times: `(batch, segments, n_outputs)`."""

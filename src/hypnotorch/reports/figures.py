@@ -60,7 +60,7 @@ def draw_hypnogram(
     order = [code for code in reversed(range(len(stage_set))) if code not in upper] + upper
     heights = np.append(np.argsort(order), np.nan)[stages]
     times = np.repeat(edges, 2)[1:-1]
-    axes.plot(times, np.repeat(heights, 2), color=INK, linewidth=0.8)
+    axes.plot(times, np.repeat(heights, 2), color=INK, linewidth=0.8 if len(stages) < 5000 else 0.2)
     rem = np.repeat(np.where(stages == stage_set.rem, heights, np.nan), 2)
     axes.plot(times, rem, color=STAGE_COLOURS[R], linewidth=3.5, solid_capstyle="butt")
     axes.set_yticks(range(len(order)), [stage_set.name(code) for code in order])

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
+from hypnotorch.evaluation.daily import LightPhase
 from hypnotorch.hypnogram import (
     DAY_SECONDS,
-    EPOCH_SECONDS,
     UNSCORED,
     Stages,
     StageSet,
@@ -20,9 +20,10 @@ from hypnotorch.hypnogram import (
 )
 from hypnotorch.reports.figures import WIDTH, draw_hypnogram, png, stage_colours
 from hypnotorch.reports.leads import STATES, LeadStates
-from hypnotorch.reports.spectrogram import SEGMENTS
+from hypnotorch.reports.spectrogram import Spectrogram
 
 _STRETCH_SECONDS = 300
+_MOST_COLUMNS = 2000  # of probabilities; more than the figure has pixels are averaged
 _STATE_COLOURS = ("#009E73", "#CC79A7", "#8A919E", "#DDE1E7")
 _LEGEND: dict[str, Any] = {
     "loc": "center left",
@@ -44,8 +45,7 @@ def overview(
     stages: Stages,
     probabilities: NDArray[np.float32],
     expert: Stages | None,
-    spectra: NDArray[np.float32],
-    channel: str,
+    spectrogram: Spectrogram,
     start: Start | None,
     stage_set: StageSet,
     in_bed: tuple[float, float],
@@ -62,10 +62,12 @@ def overview(
         )
 
     _draw_leads(strip, leads, edges[0], edges[-1])
-    stacked = np.repeat(np.nan_to_num(probabilities), 2, axis=0).T
+    firsts = np.arange(0, len(stages), math.ceil(len(stages) / _MOST_COLUMNS))
+    bounds = np.append(firsts, len(stages))
+    means = np.add.reduceat(np.nan_to_num(probabilities), firsts) / np.diff(bounds)[:, None]
     shares.stackplot(
-        np.repeat(edges, 2)[1:-1],
-        stacked,
+        np.repeat(edges[bounds], 2)[1:-1],
+        np.repeat(means, 2, axis=0).T,
         colors=stage_colours(stage_set),
         labels=stage_set.names,
         linewidth=0,
@@ -73,28 +75,55 @@ def overview(
     shares.set(ylim=(0, 1), ylabel="Probability", yticks=[0, 0.5, 1])
     shares.legend(reverse=True, **_LEGEND)
 
+    spectra, column_seconds, hertz, channel = spectrogram
     known = spectra[np.isfinite(spectra)]
     low, high = np.percentile(known, [3, 99]) if len(known) else (0, 1)
-    extent = (edges[0], edges[-1], -0.1, (spectra.shape[1] - 0.5) * SEGMENTS / EPOCH_SECONDS)
+    until = edges[0] + len(spectra) * column_seconds
+    extent = (edges[0], until, -hertz / 2, (spectra.shape[1] - 0.5) * hertz)
     image = power.imshow(
         spectra.T, origin="lower", aspect="auto", extent=extent, vmin=low, vmax=high, cmap="magma"
     )
     figure.colorbar(image, cax=power.inset_axes((1.01, 0, 0.012, 1)), label="dB re 1 µV²/Hz")
-    power.set(
-        ylabel=f"{channel} (Hz)",
-        xlabel="Clock time" if start else "Time into the recording (h:min)",
-    )
+    power.set_ylabel(f"{channel} (Hz)")
 
     for begin, end in ((edges[0], in_bed[0]), (in_bed[1], edges[-1])):
         for axes in (*upper, shares, power) if end - begin > 1e-3 else ():
             axes.axvspan(begin, end, color="#C9CDD4", alpha=0.6, linewidth=0, zorder=3)
 
-    span, zero = edges[-1] - edges[0], start.seconds if start else 0
+    _clock_ticks(power, edges[0], edges[-1], start)
+    return figure
+
+
+@png
+def hourly(
+    by_hour: list[dict[str, Any]],
+    start: Start | None,
+    stage_set: StageSet,
+    light: LightPhase | None,
+) -> Figure:
+    """Draw each stage's share of every hour, with the dark phase shaded."""
+    figure = Figure(figsize=(WIDTH, 0.6 + 1.05 * len(stage_set)))
+    rows = figure.subplots(len(stage_set), sharex=True)
+    onsets = np.array([hour["onset"] for hour in by_hour])
+    minutes = np.arange(onsets[0], onsets[-1] + 3601, 60)
+    for axes, name, colour in zip(rows, stage_set.names, stage_colours(stage_set), strict=True):
+        shares = np.array([hour["percent"][name] for hour in by_hour], float)
+        axes.bar(onsets + 1800, shares, 3000, color=colour, zorder=2)
+        axes.set(ylabel=f"{name} (%)", xlim=(minutes[0], minutes[-1]))
+        if light and start:
+            dark, across = ~light.is_light(minutes + start.seconds), axes.get_xaxis_transform()
+            axes.fill_between(minutes, 0, 1, where=dark, color="#DDE1E7", transform=across)
+    _clock_ticks(rows[-1], minutes[0], minutes[-1], start)
+    return figure
+
+
+def _clock_ticks(axes: Axes, begin: float, end: float, start: Start | None) -> None:
+    axes.set_xlabel("Clock time" if start else "Time into the recording (h:min)")
+    span, zero = end - begin, start.seconds if start else 0
     steps = (60, 300, 900, 1800, 3600, 7200, 21_600, 43_200, DAY_SECONDS)
     step = next((step for step in steps if span / step <= 13), 2 * DAY_SECONDS)
-    ticks = np.arange(math.ceil((edges[0] + zero) / step) * step - zero, edges[-1] + 1, step)
-    power.set_xticks(ticks, [format_clock(tick + 0.5, start) for tick in ticks])
-    return figure
+    ticks = np.arange(math.ceil((begin + zero) / step) * step - zero, end + 1, step)
+    axes.set_xticks(ticks, [format_clock(tick + 0.5, start) for tick in ticks])
 
 
 def _draw_leads(axes: Axes, leads: LeadStates, begin: float, end: float) -> None:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.errors import listing
 from hypnotorch.evaluation.metrics import NightPrediction
-from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Stages, StageSet
+from hypnotorch.hypnogram import UNSCORED, Stages, StageSet
 from hypnotorch.models.pipeline import Provenance
 from hypnotorch.reports.figures import (
     INK,
@@ -120,7 +120,7 @@ def hypnograms(nights: Sequence[NightPrediction], stage_set: StageSet) -> Figure
     """Draw the expert's and the model's hypnogram of each night."""
     figure = Figure(figsize=(WIDTH, 2.5 * len(nights)))
     for night, cell in zip(nights, figure.subfigures(len(nights), squeeze=False).flat, strict=True):
-        edges = np.append(night.onsets, night.onsets[-1] + EPOCH_SECONDS) / 3600
+        edges = np.append(night.onsets, night.onsets[-1] + night.epoch_seconds) / 3600
         upper, lower = cell.subplots(2, sharex=True)
         draw_hypnogram(upper, edges, night.expert, stage_set, "Expert")
         draw_hypnogram(lower, edges, night.predicted, stage_set, "Model")

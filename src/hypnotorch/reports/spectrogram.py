@@ -1,23 +1,39 @@
 """The spectrogram on a night's page. It needs no Matplotlib, which a night without a page skips."""
 
+from typing import NamedTuple
+
 import numpy as np
-from numpy import fft
 from numpy.typing import NDArray
 
-from hypnotorch.hypnogram import EPOCH_SECONDS
-from hypnotorch.io.recordings.recording import Signal
+from hypnotorch.io.recordings.channels import Derivation
+from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.preprocessing import Preprocessing, preprocess
 
-SEGMENTS = 6  # of 5 s in an epoch, whose spectra are averaged
-_MAX_HZ = 30
+_SFREQ, _MAX_HZ = 64, 30
+_COLUMN_SECONDS, _SEGMENT_SECONDS = 30, 5  # The spectra of a column's segments are averaged.
 
 
-def spectrogram(windows: Signal) -> NDArray[np.float32]:
-    """Return (epochs, frequencies) in dB re 1 µV²/Hz, at 0.2 Hz steps; NaN without signal."""
-    segments = windows.reshape(len(windows), SEGMENTS, -1)
-    size = segments.shape[-1]
+class Spectrogram(NamedTuple):
+    """The power of one lead through the night."""
+
+    decibels: NDArray[np.float32]  # (columns, frequencies) re 1 µV²/Hz; NaN without signal
+    column_seconds: float
+    hertz_step: float
+    label: str
+
+
+def spectrogram(
+    recording: Recording, lead: Derivation, begin: float, seconds: float
+) -> Spectrogram:
+    """Return the spectrogram of `seconds` from `begin` on, whatever the model's epochs are."""
+    column = min(_COLUMN_SECONDS, int(seconds * _SFREQ) / _SFREQ)
+    steps = Preprocessing(sfreq=_SFREQ, epoch_seconds=column)
+    windows = preprocess(recording, [lead], steps, begin, int(seconds / column)).windows[:, 0]
+    size = min(_SEGMENT_SECONDS * _SFREQ, steps.n_times)
+    segments = windows[:, : steps.n_times // size * size].reshape(len(windows), -1, size)
     taper = np.hanning(size).astype(np.float32)
-    spectra = fft.rfft((segments - segments.mean(-1, keepdims=True)) * taper)
-    seconds = EPOCH_SECONDS // SEGMENTS
-    power = (np.abs(spectra[..., : _MAX_HZ * seconds + 1]) ** 2).mean(1)
-    power *= 2 * seconds / size / (taper**2).sum()
-    return 10 * np.log10(np.where(power > 0, power, np.nan))
+    spectra = np.fft.rfft((segments - segments.mean(-1, keepdims=True)) * taper)
+    power = (np.abs(spectra[..., : _MAX_HZ * size // _SFREQ + 1]) ** 2).mean(1)
+    power *= 2 / _SFREQ / (taper**2).sum()
+    decibels = 10 * np.log10(np.where(power > 0, power, np.nan))
+    return Spectrogram(decibels, column, _SFREQ / size, lead.label)

@@ -19,6 +19,7 @@ def upgrade_config(config: dict[str, Any], version: int = 1) -> dict[str, Any]:
 def _from_version_2(config: dict[str, Any]) -> dict[str, Any]:
     data, net = config["data"], config["model"].get("net", {})
     data |= {"reference": "none", "exclude": [], "keep_bad_leads": True}
+    data |= {"epoch_seconds": 30, "species": "human"}
     if data["_target_"].endswith(".folder.Folder"):
         data |= {"sfreq": None, "unit": None}
     if net.get("_target_") == "hypnotorch.models.RobustSleepNet":

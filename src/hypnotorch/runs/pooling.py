@@ -72,6 +72,11 @@ class Experiment:
         """The stages that it tells apart."""
         return STAGE_SETS[self.runs[0].config["data"]["stages"]]
 
+    @property
+    def epoch_seconds(self) -> float:
+        """The length of its epochs."""
+        return float(self.runs[0].config["data"]["epoch_seconds"])
+
     def by_cohort(self) -> dict[str, "Experiment"]:
         """Return the same experiment on the subjects of each cohort alone."""
         cohorts = {
@@ -211,6 +216,7 @@ def compare_runs(runs: list[RunFolder]) -> Comparison:
         PairedDifference(a, b)
         for a, b in combinations(groups, 2)
         if (a.subjects, a.budget, a.stage_set) == (b.subjects, b.budget, b.stage_set)
+        and a.epoch_seconds == b.epoch_seconds
         and a.has_every_seed
         and b.has_every_seed
     ]

@@ -5,6 +5,7 @@ import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, error_message
+from hypnotorch.evaluation.daily import LightPhase
 from hypnotorch.evaluation.inference import embed_night
-from hypnotorch.hypnogram import EPOCH_SECONDS
 from hypnotorch.io.hypnograms import HypnogramOptions
 from hypnotorch.io.recordings import SampleOptions, open_parts, require_epochs, stem
 from hypnotorch.io.recordings.leads import LeadOptions, Leads
 from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.models import from_pretrained
+from hypnotorch.models.pipeline import pipeline_of
 from hypnotorch.models.published import ENSEMBLE
 from hypnotorch.networks import Network
 from hypnotorch.networks.user_classes import NetworkClass
@@ -48,9 +50,10 @@ def score(
     device: str | None = None,
     network: NetworkClass | None = None,
     stages: int | None = None,
-    resolution: float = EPOCH_SECONDS,
+    resolution: float | None = None,
     lights_off: str | float | None = None,
     lights_on: str | float | None = None,
+    light_phase: str | None = None,
     hypnogram: PathLike | None = None,
     stage_column: str | None = None,
     stage_map: Mapping[Any, str] | None = None,
@@ -77,6 +80,7 @@ def score(
         resolution: Seconds for each stage. Only U-Sleep can go below an epoch.
         lights_off: A clock time like "23:10", or seconds into the recording.
         lights_on: The same, for the end of the time in bed.
+        light_phase: When the lights are on each day, like "07:00-19:00".
         hypnogram: An expert's scoring to compare with.
         stage_column: The column, sheet or scorer of `hypnogram` that has the stages.
         stage_map: The stage for each label or code of `hypnogram` that is unclear.
@@ -92,6 +96,7 @@ def score(
         resolution=resolution,
         lights_off=lights_off,
         lights_on=lights_on,
+        light_phase=None if light_phase is None else LightPhase.parse(light_phase),
         hypnogram=hypnogram,
         hypnogram_options=HypnogramOptions(stage_column, codes, epoch_seconds, hypnogram_offset),
     )
@@ -134,7 +139,10 @@ def embed(
         source, name = _open(recording, join, SampleOptions(sfreq, unit, _names(channels or ())))
         options.check_exclusions([source])
         names = None if channels is None else _names(channels)
-        (night,) = read_inputs(Leads(source, options), [encoder], names, 0, require_epochs(source))
+        pipeline = pipeline_of(encoder)
+        leads = Leads(source, replace(options, human=pipeline.species == "human"))
+        n_epochs = require_epochs(source, pipeline.preprocessing.epoch_seconds)
+        (night,) = read_inputs(leads, [encoder], names, 0, n_epochs)
         embeddings = embed_night(encoder, night.prepared.windows, night.groups).numpy()
     for warning in merge_alike([*source.notes, *night.notes]):
         log.warning(f"{name}: {warning}")

@@ -9,12 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.evaluation.daily import LightPhase
+from hypnotorch.evaluation.statistics import sleep_statistics
 from hypnotorch.files import write_csv, write_json
-from hypnotorch.hypnogram import Stages, StageSet, Start, epochs_between, sleep_statistics
+from hypnotorch.hypnogram import Stages, StageSet, Start, epochs_between
 from hypnotorch.io.hypnograms import is_prediction, write_hypnogram
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.models.pipeline import Pipeline
 from hypnotorch.reports.leads import LeadStates
+from hypnotorch.reports.spectrogram import Spectrogram
 
 FORMAT_VERSION = 3  # docs/architecture.md says how the versions differ.
 PathLike = str | os.PathLike[str]
@@ -28,8 +31,9 @@ class ReportDetails:
     codes: Stages
     expert: Stages | None
     start: Start | None
-    spectra: NDArray[np.float32] | None  # None: there is to be no report
-    spectra_channel: str
+    spectrogram: Spectrogram | None  # None: there is to be no report
+    epoch_seconds: float  # of the expert's stages, where the model's may be finer
+    light_phase: LightPhase | None
     leads: LeadStates
     networks: list[str]
     pipelines: list[Pipeline]
@@ -86,11 +90,11 @@ class ScoredNight:
             "trained_on": "; ".join(dict.fromkeys(summaries)),
             "simulated_model": any(one and one.simulated for one in origins),
         }
-        if details.spectra is not None:
+        if details.spectrogram is not None:
             self._write_report(page, context)
         content = {"format_version": FORMAT_VERSION, **self.statistics, **context, "inputs": inputs}
         write_json(summary, content)
-        return summary if details.spectra is None else page
+        return summary if details.spectrogram is None else page
 
     def _table(self) -> tuple[list[str], list[list[Any]]]:
         columns = [f"p_{stage}" for stage in self._details.stage_set.names]
@@ -108,20 +112,25 @@ class ScoredNight:
 
         details, span = self._details, self.statistics["span"]
         start, stage_set = details.start, details.stage_set
-        assert details.spectra is not None
+        assert details.spectrogram is not None
         edges = np.append(self.onsets, self.onsets[-1] + self.duration)
         in_bed = span["onset"], span["onset"] + span["duration"]
         shown = (edges, details.codes, self.probabilities)
         expert = confusion = None
         if details.expert is not None and self.agreement:
-            scored = details.expert[epochs_between(*in_bed, edges[0], len(details.expert))]
-            expert = sleep_statistics(scored, stage_set=stage_set) if len(scored) else None
+            scored = details.expert[
+                epochs_between(*in_bed, edges[0], len(details.expert), details.epoch_seconds)
+            ]
+            expert = (
+                sleep_statistics(scored, details.epoch_seconds, stage_set) if len(scored) else None
+            )
             confusion = figures.confusion(self.agreement["confusion"], stage_set.names)
         steps = dict.fromkeys(pipeline.preprocessing.describe() for pipeline in details.pipelines)
         networks = listing(dict.fromkeys(details.networks))
         if len(details.networks) > 1:
             networks = f"the mean of {len(details.networks)} models: {networks}"
         own = dict.fromkeys(name for pipeline in details.pipelines for name in pipeline.channels)
+        by_hour = self.statistics.get("by_hour")
         write_page(
             path,
             "night.html",
@@ -135,13 +144,16 @@ class ScoredNight:
             overview=night.overview(
                 *shown,
                 expert=details.expert,
-                spectra=details.spectra,
-                channel=details.spectra_channel,
+                spectrogram=details.spectrogram,
                 start=start,
                 stage_set=stage_set,
                 in_bed=in_bed,
                 leads=details.leads,
             ),
+            human=all(pipeline.species == "human" for pipeline in details.pipelines),
+            hourly=night.hourly(by_hour, start, stage_set, details.light_phase)
+            if by_hour
+            else None,
             stretches=night.least_certain_stretches(*shown, start, stage_set),
             confusion=confusion,
             facts={

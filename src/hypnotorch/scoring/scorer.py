@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.evaluation.daily import LightPhase, daily_statistics
 from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.evaluation.scores import confusion_matrix, likeliest_stages, summarise_confusion
+from hypnotorch.evaluation.statistics import sleep_statistics
 from hypnotorch.hypnogram import (
-    EPOCH_SECONDS,
     STAGE_SETS,
     Hypnogram,
     epochs_between,
-    sleep_statistics,
 )
 from hypnotorch.io.hypnograms import (
     HypnogramOptions,
@@ -34,9 +34,8 @@ from hypnotorch.models.pipeline import staging_pipeline_of, with_stages
 from hypnotorch.models.published import seen_dataset_warning
 from hypnotorch.networks import Network
 from hypnotorch.notes import merge_alike
-from hypnotorch.preprocessing import Preprocessing, preprocess
 from hypnotorch.reports.leads import lead_states
-from hypnotorch.reports.spectrogram import spectrogram
+from hypnotorch.reports.spectrogram import Spectrogram, spectrogram
 from hypnotorch.scoring.night import PathLike, ReportDetails, ScoredNight
 from hypnotorch.scoring.signals import ModelInput, read_inputs
 
@@ -50,9 +49,10 @@ class ScoringOptions:
     channels: Sequence[str] | None = None
     leads: LeadOptions = field(default_factory=LeadOptions)
     stages: int | None = None
-    resolution: float = EPOCH_SECONDS
+    resolution: float | None = None  # None is the model's epoch
     lights_off: str | float | None = None
     lights_on: str | float | None = None
+    light_phase: LightPhase | None = None
     hypnogram: PathLike | None = None  # an expert's
     hypnogram_options: HypnogramOptions = field(default_factory=HypnogramOptions)
     report: bool = True
@@ -69,8 +69,7 @@ class LoadedNight:
     expert: Hypnogram | None
     bed: TimeInBed
     warnings: list[str]
-    spectra: NDArray[np.float32] | None  # None without a report
-    spectra_channel: str
+    spectrogram: Spectrogram | None  # None without a report
 
 
 class Scorer:
@@ -86,25 +85,34 @@ class Scorer:
         self.names = [type(network.backbone).__name__ for network in networks]
         count = min(n.n_outputs for n in networks) if options.stages is None else options.stages
         self.networks = [with_stages(network, count, "--stages ") for network in networks]
+        lengths = sorted({pipeline.preprocessing.epoch_seconds for pipeline in self.pipelines})
+        if len(lengths) > 1:
+            raise HypnotorchError(
+                f"The models read epochs of {listing(f'{n:g}' for n in lengths)} s, so they "
+                "cannot be averaged. Score with each by itself."
+            )
+        self.epoch_seconds = lengths[0]
         self.per_epoch = min(_per_epoch(network, options.resolution) for network in networks)
+        self.human = all(pipeline.species == "human" for pipeline in self.pipelines)
         self.stage_set = STAGE_SETS[count]
 
     def load(self, recording: Recording, name: str) -> LoadedNight:
         """Do all that needs the recording's files."""
         options = self.options
-        n_epochs, origin = require_epochs(recording), 0.0
+        n_epochs, origin = require_epochs(recording, self.epoch_seconds), 0.0
+        if options.light_phase and (recording.start is None or recording.start.in_utc):
+            raise HypnotorchError(
+                f"{recording.name} does not say at what clock time it begins, so --light-phase "
+                "cannot be placed. Export it with its start time, or leave that out."
+            )
         expert, warnings = self._read_expert(recording)
         if expert:  # The grid follows the expert's epochs.
             n_epochs, origin = len(expert.stages), expert.origin
         bed = time_in_bed(recording, expert, options.lights_off, options.lights_on)
-        leads = Leads(recording, options.leads)
+        leads = Leads(recording, replace(options.leads, human=self.human))
         inputs = read_inputs(leads, self.networks, options.channels, origin, n_epochs)
         notes = [note for one in inputs for note in one.notes]
-        shown = _liveliest(inputs[0])
-        spectra = None
-        if options.report:
-            plain = preprocess(recording, [shown], Preprocessing(sfreq=64), origin, n_epochs)
-            spectra = spectrogram(plain.windows[:, 0])
+        shown, seconds = _liveliest(inputs[0]), n_epochs * self.epoch_seconds
         warnings = [*recording.notes, *warnings, *notes, *bed.notes]
         return LoadedNight(
             name=name,
@@ -114,14 +122,13 @@ class Scorer:
             expert=expert,
             bed=bed,
             warnings=warnings,
-            spectra=spectra,
-            spectra_channel=shown.label,
+            spectrogram=spectrogram(recording, shown, origin, seconds) if options.report else None,
         )
 
     def stage(self, night: LoadedNight) -> ScoredNight:
         """Run the networks on a loaded night, and sum up the result."""
         probabilities = self._predict(night.inputs)
-        stages, duration = likeliest_stages(probabilities), EPOCH_SECONDS / self.per_epoch
+        stages, duration = likeliest_stages(probabilities), self.epoch_seconds / self.per_epoch
         in_bed = epochs_between(night.bed.off, night.bed.on, night.origin, len(stages), duration)
         if in_bed.start == in_bed.stop:
             raise HypnotorchError(
@@ -134,9 +141,12 @@ class Scorer:
             "duration": (in_bed.stop - in_bed.start) * duration,
             "source": night.bed.source or "the whole recording",
         }
+        begin, start = statistics["span"]["onset"], night.recording.start
+        hypnogram = Hypnogram(stages[in_bed], begin, start, epoch_seconds=duration)
+        statistics |= daily_statistics(hypnogram, self.stage_set, self.options.light_phase)
         warnings = list(night.warnings)
         hours = statistics["time_in_bed_minutes"] / 60
-        if hours > _LONGEST_NIGHT_HOURS:
+        if hours > _LONGEST_NIGHT_HOURS and self.human:
             warnings.append(
                 f"The statistics take {hours:.1f} hours for one night in bed. Give the night's "
                 "own span with --lights-off and --lights-on."
@@ -145,7 +155,7 @@ class Scorer:
         return ScoredNight(
             name=night.name,
             onsets=night.origin + duration * np.arange(len(stages), dtype=float),
-            duration=EPOCH_SECONDS if self.per_epoch == 1 else duration,
+            duration=int(duration) if self.per_epoch == 1 and duration.is_integer() else duration,
             stages=[self.stage_set.name(stage) for stage in stages],
             probabilities=probabilities,
             statistics=statistics,
@@ -157,8 +167,9 @@ class Scorer:
                 codes=stages,
                 expert=night.expert.stages if night.expert else None,
                 start=night.recording.start,
-                spectra=night.spectra,
-                spectra_channel=night.spectra_channel,
+                spectrogram=night.spectrogram,
+                epoch_seconds=self.epoch_seconds,
+                light_phase=self.options.light_phase,
                 leads=lead_states([(one.choice, one.prepared) for one in night.inputs]),
                 networks=self.names,
                 pipelines=self.pipelines,
@@ -171,7 +182,7 @@ class Scorer:
             if options == HypnogramOptions():
                 return None, []
             return None, ["The options for reading --hypnogram are ignored, since there is none."]
-        options = replace(options, stages=len(self.stage_set))
+        options = replace(options, stages=len(self.stage_set), grid_seconds=self.epoch_seconds)
         found = read_hypnogram(Path(path), options, recording)
         expert = place_on_recording(found, recording, str(path), options)
         warnings = list(expert.notes)
@@ -206,13 +217,18 @@ def _liveliest(night: ModelInput) -> Derivation:
     return night.choice.derivations[int(np.maximum(blank, blank.min() + 0.1).argmin())]
 
 
-def _per_epoch(network: Network, resolution: float) -> int:
-    per_epoch = EPOCH_SECONDS / resolution if resolution > 0 else 0
+def _per_epoch(network: Network, resolution: float | None) -> int:
+    length = round(network.input_window_seconds, 6)
+    per_epoch = 1 if resolution is None else length / resolution if resolution > 0 else 0
     if per_epoch != 1 and not network.stages_finely:
-        raise HypnotorchError("Only U-Sleep can stage at another --resolution than 30 s.")
+        raise HypnotorchError(
+            f"This model reads epochs of {length:g} s, and only U-Sleep can stage at another "
+            "--resolution. For other epochs, train a model with data.epoch_seconds."
+        )
     whole = round(per_epoch)
     if whole < 1 or abs(per_epoch - whole) > 1e-6 or network.n_times % whole:
         raise HypnotorchError(
-            f"--resolution {resolution:g} does not divide 30 s into whole samples. Try 1, 5 or 10."
+            f"--resolution {resolution:g} does not divide {length:g} s into whole samples. "
+            f"Try {length / 2:g} or 1."
         )
     return whole

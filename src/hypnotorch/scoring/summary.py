@@ -5,14 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from hypnotorch.errors import HypnotorchError
+from hypnotorch.evaluation.statistics import flat_statistics
 from hypnotorch.files import write_records
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.scoring.cohort import NightResult
-
-_NO_STATISTICS = (
-    *("format_version", "channels", "warnings", "agreement", "trained_on", "simulated_model"),
-    "inputs",
-)
 
 
 class SummaryTable:
@@ -42,11 +38,14 @@ class SummaryTable:
 def _cells(result: dict[str, Any]) -> dict[str, Any]:
     if not result:
         return {}
-    row = {key: value for key, value in result.items() if key not in _NO_STATISTICS}
-    row |= {f"{stage}_minutes": value for stage, value in row.pop("stage_minutes").items()}
-    row["unscored_minutes"] = row.pop("?_minutes")
-    row |= {f"{s}_percent": value for s, value in row.pop("stage_percent_of_sleep").items()}
-    row |= {f"span_{key}": value for key, value in row.pop("span").items()}
+    row: dict[str, Any] = flat_statistics(result)
+    row |= {f"span_{key}": value for key, value in result["span"].items()}
+    phases = {f"{name}_": phase for name, phase in result.get("light_phase", {}).items()}
+    for prefix, part in ({"": result} | phases).items():
+        for stage, bouts in part.get("bouts", {}).items():
+            row[f"{prefix}{stage}_bouts"] = bouts["count"]
+            row[f"{prefix}{stage}_bout_seconds"] = bouts["mean_seconds"]
+        row |= {f"{prefix}{s}_percent": share for s, share in part.get("percent", {}).items()}
     row = {k: round(v, 3) if isinstance(v, float) else v for k, v in row.items()}
     return row | {
         "channels": "; ".join(result["channels"]),

@@ -11,7 +11,7 @@ from typing_extensions import override
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.data.samplers import Indices, Samples
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import EPOCH_SECONDS
+from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS
 from hypnotorch.networks import Network
 from hypnotorch.tasks.pretext import Pretext, check_other_nights, draw_from_other_nights
 from hypnotorch.tasks.recipes import DistanceRecipe
@@ -27,9 +27,10 @@ class RelativePositioning(Pretext):
     def __init__(
         self, network: Network, recipe: DistanceRecipe, data: PreparedData, seed: int
     ) -> None:
-        least = EPOCH_SECONDS * (self.n_windows - 1)
+        self.epoch_seconds = data.options.epoch_seconds
+        least = self.epoch_seconds * (self.n_windows - 1)
         if recipe.tau_pos_seconds < least:
-            raise HypnotorchError(f"{self.n_windows} windows need ssl.tau_pos_seconds ≥ {least}.")
+            raise HypnotorchError(f"{self.n_windows} windows need ssl.tau_pos_seconds ≥ {least:g}.")
         check_other_nights(recipe.same_recording_negatives, data)
         self.requirement = f"ssl.tau_neg_seconds={recipe.tau_neg_seconds:g}"
         super().__init__(network, recipe, data, seed)
@@ -40,12 +41,12 @@ class RelativePositioning(Pretext):
 
     @override
     def suffices(self, night: Indices, alone: bool) -> bool:
-        line = NightTimeline(night, self.recipe, self.n_windows)
+        line = NightTimeline(night, self.recipe, self.n_windows, self.epoch_seconds)
         return line.suffices(alone or self.recipe.same_recording_negatives)
 
     @override
     def draw(self, nights: Sequence[Indices], rng: Generator) -> Samples:
-        return draw_by_distance(nights, self.recipe, self.n_windows, rng)
+        return draw_by_distance(nights, self.recipe, self.n_windows, rng, self.epoch_seconds)
 
     @override
     def forward(self, x: Tensor) -> Tensor:
@@ -65,13 +66,17 @@ def _binary_cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def draw_by_distance(
-    nights: Sequence[Indices], recipe: DistanceRecipe, size: int, rng: Generator
+    nights: Sequence[Indices],
+    recipe: DistanceRecipe,
+    size: int,
+    rng: Generator,
+    epoch_seconds: float = USUAL_EPOCH_SECONDS,
 ) -> Samples:
     """Draw samples of label 1 (a near pair or an ordered triple) and label 0, equally often."""
     same = recipe.same_recording_negatives or len(nights) == 1
     near, far = [], []
     for own, night in enumerate(nights):
-        line = NightTimeline(night, recipe, size)
+        line = NightTimeline(night, recipe, size, epoch_seconds)
         n_near = (recipe.samples_per_recording + own % 2) // 2  # An odd one alternates.
         n_far = recipe.samples_per_recording - n_near
         others = None if same else draw_from_other_nights(nights, own, n_far, rng)
@@ -87,10 +92,19 @@ class NightTimeline:
     Distances are taken on the grid, where gaps and dropped epochs keep their place.
     """
 
-    def __init__(self, epochs: Indices, recipe: DistanceRecipe, size: int) -> None:
+    def __init__(
+        self,
+        epochs: Indices,
+        recipe: DistanceRecipe,
+        size: int,
+        epoch_seconds: float = USUAL_EPOCH_SECONDS,
+    ) -> None:
         self.epochs, self.size = epochs, size
-        tau_pos, tau_neg = recipe.tau_pos_seconds, recipe.tau_neg_seconds
-        times = self.epochs * EPOCH_SECONDS
+        tau_pos, tau_neg = (
+            round(seconds / epoch_seconds, 6)
+            for seconds in (recipe.tau_pos_seconds, recipe.tau_neg_seconds)
+        )
+        times = self.epochs
         own = np.arange(len(times))
         self.near_stop = np.searchsorted(times, times + tau_pos, side="right")
         self.far_before = np.searchsorted(times, times - tau_neg, side="left")

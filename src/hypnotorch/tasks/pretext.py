@@ -13,6 +13,7 @@ from numpy.random import Generator
 from torch import Tensor, nn
 from typing_extensions import override
 
+from hypnotorch.data.augmentations import for_epochs
 from hypnotorch.data.datamodule import HeldOutBatches
 from hypnotorch.data.datasets import EpochDataset
 from hypnotorch.data.nights import InputSpec
@@ -149,7 +150,9 @@ class Pretext(Task):
 
     def _windows(self, part: str, augmentations: Sequence[Any] = ()) -> EpochDataset:
         nights = [night.windows for night in self.data.part(part)]
-        return EpochDataset(nights, augmentations=augmentations)
+        return EpochDataset(
+            nights, augmentations=for_epochs(augmentations, self.data.options.epoch_seconds)
+        )
 
     def _sampler(self, part: str, seed: int) -> BatchSampler | None:
         nights, short, offset = [], [], 0

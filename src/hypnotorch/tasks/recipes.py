@@ -75,7 +75,7 @@ class PretextRecipe(Recipe):
 class DistanceRecipe(PretextRecipe):
     """The keys of relative positioning and temporal shuffling."""
 
-    tau_pos_seconds: float = Field(ge=30)
+    tau_pos_seconds: float = Field(gt=0)
     tau_neg_seconds: float
     same_recording_negatives: bool = True
     dropout: float = Field(0.5, ge=0, lt=1)

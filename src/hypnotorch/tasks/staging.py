@@ -40,14 +40,12 @@ class Staging(Task):
     ) -> None:
         super().__init__(network, recipe, data, data.stage_set.names)
         nights, labels = data.part("train"), data.training_labels(seed)
+        chosen = [*(augmentations.USLEEP if recipe.augment else ()), *recipe.augmentations]
         self.windows = EpochDataset(
             [night.windows for night in nights],
             groups=[night.groups for night in nights],
             n_chans=None if network.any_channels else network.n_chans,
-            augmentations=[
-                *(augmentations.USLEEP if recipe.augment else ()),
-                *recipe.augmentations,
-            ],
+            augmentations=augmentations.for_epochs(chosen, data.options.epoch_seconds),
             skip_blanks=data.input_spec.skips_blanks,
         )
         self.sampler = _sampler(

@@ -11,7 +11,7 @@ from typing_extensions import override
 from hypnotorch.data.sources.source import Night, Source
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import atomic, lock
-from hypnotorch.hypnogram import EPOCH_SECONDS, find_stretches
+from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS, find_stretches
 from hypnotorch.io.recordings.recording import SIMULATOR_MARK
 from hypnotorch.terminal import progress_bar
 
@@ -64,7 +64,7 @@ class Simulated(Source):
 
         from hypnotorch.data.sources.simulator import SFREQ, simulate_night
 
-        n_epochs = round(self.hours * 3600 / EPOCH_SECONDS)
+        n_epochs = round(self.hours * 3600 / USUAL_EPOCH_SECONDS)
         made = simulate_night(n_epochs, self.seed, int(night.name[3:5]), int(night.name[5]))
         traces = np.clip([*(made.brain + made.leak), made.eog], -_RANGE, _RANGE)
         signals = [
@@ -75,8 +75,8 @@ class Simulated(Source):
         ]
         stages = [
             edfio.EdfAnnotation(
-                first * EPOCH_SECONDS,
-                (stop - first) * EPOCH_SECONDS,
+                first * USUAL_EPOCH_SECONDS,
+                (stop - first) * USUAL_EPOCH_SECONDS,
                 f"Sleep stage {'W123R'[made.stages[first]]}",
             )
             for first, stop in find_stretches(made.stages)
@@ -87,5 +87,5 @@ class Simulated(Source):
             edfio.Edf([], recording=header, starttime=start, annotations=stages).write(scratch)
         with atomic(night.path) as scratch:
             edfio.Edf(
-                signals, recording=header, starttime=start, data_record_duration=EPOCH_SECONDS
+                signals, recording=header, starttime=start, data_record_duration=USUAL_EPOCH_SECONDS
             ).write(scratch)

@@ -8,10 +8,10 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import fft
 
-from hypnotorch.hypnogram import EPOCH_SECONDS, N1, N2, N3, R, Stages, W
+from hypnotorch.hypnogram import N1, N2, N3, USUAL_EPOCH_SECONDS, R, Stages, W
 
 SFREQ = 100
-_EPOCH = SFREQ * EPOCH_SECONDS
+_EPOCH = SFREQ * USUAL_EPOCH_SECONDS
 Trace = NDArray[np.float64]
 
 # By stage (W, N1, N2, N3, R): µV RMS for rhythms, and count an epoch for events.

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS
+from hypnotorch.hypnogram import DAY_SECONDS
 from hypnotorch.io import tables
 from hypnotorch.io.hypnograms.clock import time_of_day
 from hypnotorch.io.hypnograms.table import FileContents, Table
@@ -24,7 +24,7 @@ def is_luna(rows: list[Row], path: Path) -> bool:
     )
 
 
-def read_luna(rows: list[Row], epoch_seconds: float | None) -> FileContents:
+def read_luna(rows: list[Row], epoch_seconds: float) -> FileContents:
     """Read rows of class, instance, channel, start and stop, of which a file may have fewer."""
     found = []
     for row in rows:
@@ -35,7 +35,7 @@ def read_luna(rows: list[Row], epoch_seconds: float | None) -> FileContents:
         label = cells[0]
         if len(cells) > 3 and cells[1] != "." and _STAGE_CLASS.fullmatch(label):
             label = cells[1]
-        found.append([label, *_luna_times(start, stop, epoch_seconds or EPOCH_SECONDS)])
+        found.append([label, *_luna_times(start, stop, epoch_seconds)])
     header = ["class", "start", "stop", "duration (s)"]
     return FileContents("Luna annotations", [Table.of_rows(header, found)])
 

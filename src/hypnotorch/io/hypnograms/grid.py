@@ -1,10 +1,10 @@
-"""From stretches of stages to 30-second epochs."""
+"""From stretches of stages to epochs of one length."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, counted
-from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Hypnogram, StageSet
+from hypnotorch.hypnogram import UNSCORED, Hypnogram, StageSet
 from hypnotorch.io import limits
 
 Seconds = NDArray[np.float64]
@@ -13,7 +13,7 @@ Mask = NDArray[np.bool_]
 SLACK = 0.51  # seconds by which rounded times may miss the grid
 
 
-def distance_from_grid(seconds: Seconds, length: float = EPOCH_SECONDS) -> Seconds:
+def distance_from_grid(seconds: Seconds, length: float) -> Seconds:
     """Return how far each value is from a whole number of epochs."""
     return np.abs((seconds + length / 2) % length - length / 2)
 
@@ -50,6 +50,7 @@ def to_grid(
     codes: NDArray[np.int_],
     name: str,
     stage_set: StageSet,
+    length: float,
     *,
     regrid: bool,
 ) -> Hypnogram:
@@ -57,16 +58,16 @@ def to_grid(
     ends = onsets + durations
     limits.check_duration(name, float(ends.max() - min(onsets[0], 0)))
     # The grid follows the bulk of the scoring, wherever in the first epoch that begins.
-    phases, index = np.unique(np.round(onsets, 3) % EPOCH_SECONDS, return_inverse=True)
+    phases, index = np.unique((onsets.round(3) % length).round(3), return_inverse=True)
     phase = phases[index[0] if regrid else np.bincount(index, durations).argmax()]
-    origin = float(phase + EPOCH_SECONDS * min((onsets[0] + SLACK - phase) // EPOCH_SECONDS, 0))
-    begins = origin + EPOCH_SECONDS * np.arange(np.ceil((ends.max() - origin) / EPOCH_SECONDS))
+    origin = float(phase + length * min((onsets[0] + SLACK - phase) // length, 0))
+    begins = origin + length * np.arange(np.ceil((ends.max() - origin) / length))
 
     covers = [
         Coverage(onsets[codes == code], ends[codes == code]) for code in range(len(stage_set))
     ]
-    filled = np.array([c.within(begins, begins + EPOCH_SECONDS) for c in covers]).round(3)
-    clashes = np.flatnonzero((filled > EPOCH_SECONDS / 2 + SLACK).sum(axis=0) > 1)
+    filled = np.array([c.within(begins, begins + length) for c in covers]).round(3)
+    clashes = np.flatnonzero((filled > length / 2 + SLACK).sum(axis=0) > 1)
     if len(clashes):
         first, second = np.argsort(-filled[:, clashes[0]], kind="stable")[:2]
         raise HypnotorchError(
@@ -75,9 +76,9 @@ def to_grid(
         )
     leading = filled == filled.max(axis=0)
     earliest = np.where(leading, [c.first_after(begins) for c in covers], np.inf).argmin(axis=0)
-    scored = filled.sum(axis=0) >= EPOCH_SECONDS / 2
-    listed = Coverage(onsets, ends).within(begins, begins + EPOCH_SECONDS).round(3)
-    is_listed = scored | (listed >= EPOCH_SECONDS / 2)
+    scored = filled.sum(axis=0) >= length / 2
+    listed = Coverage(onsets, ends).within(begins, begins + length).round(3)
+    is_listed = scored | (listed >= length / 2)
     n_epochs = np.flatnonzero(is_listed).max(initial=-1) + 1
     if not n_epochs:
         raise HypnotorchError(
@@ -85,9 +86,9 @@ def to_grid(
         )
 
     notes = []
-    if not regrid and (astray := int((distance_from_grid(onsets - origin) >= SLACK).sum())):
+    if not regrid and (astray := int((distance_from_grid(onsets - origin, length) >= SLACK).sum())):
         notes.append(
-            f"{astray} stages begin off the 30-second grid, "
+            f"{astray} stages begin off the {length:g}-second grid, "
             "and go to the epoch that they fill most."
         )
     if ties := int((scored & (leading.sum(axis=0) > 1)).sum()):
@@ -97,6 +98,7 @@ def to_grid(
     return Hypnogram(
         np.where(scored, earliest, UNSCORED)[:n_epochs].astype(np.int8),
         round(origin, 3),
+        epoch_seconds=length,
         n_unlisted=int((~is_listed[:n_epochs]).sum()),
         notes=tuple(notes),
     )

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, Hypnogram
+from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram
 from hypnotorch.io.hypnograms import clock
 from hypnotorch.io.hypnograms.grid import Seconds
 from hypnotorch.io.hypnograms.vocabulary import lights_mark
 from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.io.tables import parse_number
+
+_SAME_MARK_SECONDS = 30
 
 
 class TimeInBed(NamedTuple):
@@ -97,7 +99,7 @@ def _marks(
         times, source = own, "marks in the recording"
         if scorers and scorers != own:
             times, source = scorers, "marks in the hypnogram"
-            if own and abs(own[0] - scorers[0]) > EPOCH_SECONDS:
+            if own and abs(own[0] - scorers[0]) > _SAME_MARK_SECONDS:
                 notes.append(
                     f"The two files mark lights {side} differently; the hypnogram's holds."
                 )

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, UNSCORED, Hypnogram, Start
+from hypnotorch.hypnogram import DAY_SECONDS, UNSCORED, Hypnogram, Start
 from hypnotorch.io.hypnograms.stage_names import DEFAULTS, HypnogramOptions
 from hypnotorch.io.recordings.recording import Recording
 
@@ -19,14 +19,14 @@ def place_on_recording(
     """Return the stages of the recording's whole epochs, timed from its first sample."""
     offset, notes = _offset(hypnogram, recording, options)
     begin = round(hypnogram.origin + offset, 3)
-    shift, origin = divmod(begin, EPOCH_SECONDS)
-    n_epochs = max(math.floor((recording.span - origin) / EPOCH_SECONDS + 1e-6), 0)
+    shift, origin = divmod(begin, hypnogram.epoch_seconds)
+    n_epochs = max(math.floor((recording.span - origin) / hypnogram.epoch_seconds + 1e-6), 0)
     source = np.arange(n_epochs) - int(shift)
     inside = (source >= 0) & (source < len(hypnogram.stages))
     stages = np.full(n_epochs, UNSCORED, np.int8)
     stages[inside] = hypnogram.stages[source[inside]]
 
-    seconds = len(hypnogram.stages) * EPOCH_SECONDS
+    seconds = hypnogram.seconds
     lengths = f"{name} spans {_hours(seconds)}, and {recording.name} {_hours(recording.span)}"
     if options.offset is None:
         if not hypnogram.timed and abs(seconds - recording.span) > max(0.05 * recording.span, 90):
@@ -71,10 +71,10 @@ def end_last_stage(
             recording.span - _offset(hypnogram, recording, options)[0],
             "the recording's end",
         )
-        last = hypnogram.origin + (len(stages) - 1) * EPOCH_SECONDS
+        last = hypnogram.origin + (len(stages) - 1) * hypnogram.epoch_seconds
         if lit := [time for time in hypnogram.lights_on if last < time < end]:
             end, ending = lit[0], "lights on"
-        more = math.floor((end - last) / EPOCH_SECONDS + 1e-6) - 1
+        more = math.floor((end - last) / hypnogram.epoch_seconds + 1e-6) - 1
         if more > 0 and end - recording.span < last:  # The recording holds the last stage's start.
             stages, until = np.pad(stages, (0, more), "edge"), f"lasts until {ending}"
     note = f"The file does not say when its last stage ends, so that {until}."
@@ -83,10 +83,10 @@ def end_last_stage(
 
 def _advice_on_length(seconds: float, recording: Recording, options: HypnogramOptions) -> str:
     """Name the length of epoch that would make a bare list fit, if a usual one does."""
-    fitting = (options.epoch_seconds or EPOCH_SECONDS) * recording.span / seconds
-    for length in (1, 2, 4, 5, 10, 15, 20, 30, 60):
+    fitting = (options.file_seconds) * recording.span / seconds
+    for length in (1, 2, 2.5, 4, 5, 10, 15, 20, 30, 60):
         if abs(fitting / length - 1) < 0.02:
-            flag = options.flag("epoch_seconds", str(length))
+            flag = options.flag("epoch_seconds", f"{length:g}")
             return f"They match if its epochs last {length} s: if so, use {flag}."
     return (
         f"If they belong together, give the length of its epochs with "
@@ -100,7 +100,7 @@ def _advice_on_start(hypnogram: Hypnogram, recording: Recording, options: Hypnog
     if hypnogram.start and recording.start and options.offset is None:
         undated = replace(hypnogram, start=Start(hypnogram.start.seconds), may_be_elapsed=False)
         offset = _offset(undated, recording, options)[0]
-        if -len(hypnogram.stages) * EPOCH_SECONDS < offset + hypnogram.origin < recording.span:
+        if -hypnogram.seconds < offset + hypnogram.origin < recording.span:
             flag = options.flag("offset", f"{offset:.10g}")
             return f"{flag} goes by their times of day, and ignores their dates"
     return (
@@ -123,7 +123,7 @@ def _offset(
     if own is None:
         return 0.0, []
     if other is None:
-        fits = own.seconds + len(hypnogram.stages) * EPOCH_SECONDS <= recording.span + EPOCH_SECONDS
+        fits = own.seconds + hypnogram.seconds <= recording.span + hypnogram.epoch_seconds
         if hypnogram.may_be_elapsed and fits:
             return own.seconds, []
         return 0.0, [
@@ -141,7 +141,7 @@ def _offset(
 
     def overlap(candidate: float) -> tuple[float, float]:
         begin = candidate + hypnogram.origin
-        end = begin + len(hypnogram.stages) * EPOCH_SECONDS
+        end = begin + hypnogram.seconds
         return round(min(end, recording.span) - max(begin, 0)), -abs(candidate)
 
     offset = max((offset + days * DAY_SECONDS for days in (-1, 0, 1)), key=overlap)

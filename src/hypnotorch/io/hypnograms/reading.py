@@ -5,19 +5,21 @@
 3. Another column gives the times, in a unit that is named or shown (`table_times`).
 4. Each label is mapped, explained by the file, known by name, or unknown (`stage_names`).
 5. Whatever fills epochs is a stage, unscored, or asked about (`stage_events`).
-6. Each 30 seconds get the stage that fills most of them (`grid`).
+6. Each epoch of the grid gets the stage that fills most of it (`grid`).
 """
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import Hypnogram, Start
+from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS, Hypnogram, Start
 from hypnotorch.io import limits, tables
 from hypnotorch.io.hypnograms import form_documents, form_markers, form_text, form_xml
 from hypnotorch.io.hypnograms.clock import time_of_day
@@ -26,6 +28,7 @@ from hypnotorch.io.hypnograms.placing import end_last_stage
 from hypnotorch.io.hypnograms.stage_events import LabelledRows, from_rows
 from hypnotorch.io.hypnograms.stage_names import (
     DEFAULTS,
+    EpochLengthError,
     HypnogramOptions,
     NoStagesError,
     translate,
@@ -37,6 +40,8 @@ from hypnotorch.io.recordings import EDF_SUFFIXES, has_recording_format, open_re
 from hypnotorch.io.recordings.channels import channel_kind
 from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.io.tables import normalise_name, parse_number
+
+Reader = Callable[[HypnogramOptions], Hypnogram]
 
 HYPNOGRAM_SUFFIXES = (
     *EDF_SUFFIXES,
@@ -50,6 +55,37 @@ def read_hypnogram(
     path: Path, options: HypnogramOptions = DEFAULTS, recording: Recording | None = None
 ) -> Hypnogram:
     """Read any hypnogram. Its recording gives the rate of samples, and ends an open last stage."""
+    return _in_either_length(partial(_read_file, path, recording), options, recording)
+
+
+def read_in_own_epochs(read: Reader, options: HypnogramOptions) -> Hypnogram:
+    """Call `read` with a grid that has the length of the file's own epochs."""
+    try:
+        return read(replace(options, grid_seconds=options.file_seconds))
+    except EpochLengthError as error:
+        if error.length is None or options.epoch_seconds:
+            raise
+        return read(replace(options, epoch_seconds=error.length, grid_seconds=error.length))
+
+
+def _in_either_length(
+    read: Reader, options: HypnogramOptions, recording: Recording | None
+) -> Hypnogram:
+    """Read a file in epochs of 30 s or of the grid's length. Any other must be given."""
+    if options.epoch_seconds or options.grid_seconds == USUAL_EPOCH_SECONDS:
+        return read(options)
+    with suppress(EpochLengthError, limits.LimitError):
+        usual = read(options)
+        # Rows that are only counted could have either length, so the recording decides.
+        if usual.row_seconds is None:
+            return usual
+        on_grid = usual.seconds * options.grid_seconds / USUAL_EPOCH_SECONDS
+        if recording and abs(usual.seconds - recording.span) < abs(on_grid - recording.span):
+            return usual
+    return read(replace(options, assumed_seconds=options.grid_seconds))
+
+
+def _read_file(path: Path, recording: Recording | None, options: HypnogramOptions) -> Hypnogram:
     if has_recording_format(path):
         source = open_recording(path)
         if not source.channels and source.notes and "cut off" in source.notes[0]:
@@ -65,7 +101,7 @@ def read_hypnogram(
 
 def read_annotated_stages(recording: Recording, options: HypnogramOptions = DEFAULTS) -> Hypnogram:
     """Return the stages among a recording's own annotations."""
-    hypnogram = _from_annotations(recording, options)
+    hypnogram = _in_either_length(partial(_from_annotations, recording), options, recording)
     return end_last_stage(hypnogram, recording, replace(options, offset=0.0))
 
 
@@ -115,7 +151,7 @@ def _text_contents(text: str, path: Path, options: HypnogramOptions) -> FileCont
         return form_markers.read_brainvision(text, path)
     rows = tables.text_rows(text, path)
     if form_markers.is_luna(rows, path):
-        return form_markers.read_luna(rows, options.epoch_seconds)
+        return form_markers.read_luna(rows, options.file_seconds)
     return form_text.read_sheets({"": rows}, "text", path)
 
 

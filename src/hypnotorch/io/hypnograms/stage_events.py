@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import EPOCH_SECONDS, UNSCORED, Hypnogram
+from hypnotorch.hypnogram import UNSCORED, Hypnogram
 from hypnotorch.io import limits
 from hypnotorch.io.hypnograms.grid import (
     SLACK,
@@ -20,7 +20,7 @@ from hypnotorch.io.hypnograms.grid import (
     distance_from_grid,
     to_grid,
 )
-from hypnotorch.io.hypnograms.stage_names import IGNORE, LabelMeanings
+from hypnotorch.io.hypnograms.stage_names import IGNORE, EpochLengthError, LabelMeanings
 from hypnotorch.io.hypnograms.vocabulary import (
     COARSE,
     FINE_NREM,
@@ -91,7 +91,7 @@ def from_list(cells: Sequence[str], meanings: LabelMeanings) -> Hypnogram:
         raise meanings.no_stages(labels)
     if unknown := [label for label in labels if label not in meanings.names]:
         raise meanings.unknown(unknown, f"in epoch {cells.index(unknown[0]) + 1}")
-    length = meanings.options.epoch_seconds or EPOCH_SECONDS
+    length = meanings.options.file_seconds
     limits.check_duration(meanings.file, len(cells) * length)
     durations = np.full(len(cells), length, float)
     rows = LabelledRows.of(cells, np.arange(len(cells)) * durations, durations)
@@ -110,7 +110,7 @@ def from_rows(
     `only_stages` says that the labels' column is meant for stages alone, and `end` is when
     the scoring ends, if the file says so.
     """
-    names, length = meanings.names, meanings.options.epoch_seconds or EPOCH_SECONDS
+    names, length = meanings.names, meanings.options.file_seconds
     known = rows.where(lambda label: names.get(label, IGNORE) != IGNORE)
     if (negative := known & (rows.durations < 0)).any():
         raise HypnotorchError(
@@ -133,13 +133,14 @@ def from_rows(
     is_stage = sure | (fills & known)
     staged = rows[is_stage]
     blanks = rows.onsets[rows.where(lambda label: not label, fills)]
-    durations = _durations(staged, blanks, meanings.options.epoch_seconds)
+    durations = _durations(staged, blanks, length)
     _check_epoch_length(staged, durations, meanings)
     by_changes = len(staged) > 1 and not staged.repeats and np.median(durations) > length
     open_ended = not (staged.durations[-1] or staged.repeats or (blanks > staged.onsets[-1]).any())
     if open_ended and end is not None and end > staged.onsets[-1]:
         durations[-1], open_ended = end - staged.onsets[-1], False
-    grid = _on_grid(staged, durations, meanings, regrid=meanings.options.epoch_seconds is not None)
+    regrid = meanings.options.epoch_seconds is not None or length != meanings.options.grid_seconds
+    grid = _on_grid(staged, durations, meanings, regrid=regrid)
     return replace(
         grid,
         open_ended=bool(open_ended and by_changes and grid.stages[-1] != UNSCORED),
@@ -225,11 +226,11 @@ def _notes(
     return notes | (open_to_doubt & rows.sharing_a_label_with(~aligned))
 
 
-def _durations(staged: LabelledRows, blanks: Seconds, epoch_seconds: float | None) -> Seconds:
+def _durations(staged: LabelledRows, blanks: Seconds, length: float) -> Seconds:
     """Return the stated durations, and infer the others. A blank ends the stage before it."""
     edges = np.unique(np.concatenate([staged.onsets, blanks]))
     steps = np.diff(edges)
-    step = epoch_seconds or EPOCH_SECONDS
+    step = length
     if len(steps) and staged.repeats:
         step = float(np.quantile(steps, 0.25, method="lower"))
     inferred = np.append(steps, step)[np.searchsorted(edges, staged.onsets)]
@@ -242,26 +243,35 @@ def _check_epoch_length(staged: LabelledRows, durations: Seconds, meanings: Labe
     if meanings.options.epoch_seconds is not None:
         return
     body = durations[:-1] if len(durations) > 1 else durations  # The last may be cut short.
-    typical = float(np.median(body))
+    typical, expected = float(np.median(body)), meanings.options.file_seconds
     even = staged.repeats and np.mean(np.abs(body - typical) < SLACK) > 0.9
-    whole = np.mean(distance_from_grid(body) < SLACK) >= 0.8 and typical >= 1
-    if whole and not (even and abs(typical - EPOCH_SECONDS) > SLACK):
+    whole = np.mean(distance_from_grid(body, expected) < SLACK) >= 0.8 and typical >= 1
+    if whole and not (even and abs(typical - expected) > SLACK):
         return
     limits.check_duration(meanings.file, float(body.max()))
-    length = round(typical, 2) if even else int(np.gcd.reduce(np.rint(body).astype(int))) or 1
+    halves = np.rint(2 * body).astype(int)  # so that epochs of 2.5 s are found
+    if np.abs(halves - 2 * body).max() > 0.01:
+        halves = 2 * np.rint(body).astype(int)
+    length = round(typical, 2) if even else int(np.gcd.reduce(halves)) / 2 or 1
     raise epoch_length_error(length, meanings)
 
 
 def epoch_length_error(length: float, meanings: LabelMeanings) -> HypnotorchError:
     """Return the error for a file whose epochs have another length than the grid."""
-    found = f"{meanings.file} is scored in epochs of {length:g} s, not 30 s."
+    options = meanings.options
+    found = f"{meanings.file} is scored in epochs of {length:g} s, not {options.grid_seconds:g} s."
     if not 1 <= length <= 300:
         return HypnotorchError(
             f"{found} Check the unit of its times, and give it in their title, like 'onset (min)'."
         )
-    return HypnotorchError(
-        f"{found} If that is right, {meanings.options.flag('epoch_seconds', f'{length:g}')} gives "
-        "each 30-second epoch the stage that fills most of it. If not, check the unit of its times."
+    keep = f"set data.epoch_seconds={length:g}"
+    if not options.in_config:
+        keep = f"use `inspect --keep-epochs`, or a model trained with data.epoch_seconds={length:g}"
+    return EpochLengthError(
+        f"{found} To keep its epochs, {keep}. Or {options.flag('epoch_seconds', f'{length:g}')} "
+        f"gives each {options.grid_seconds:g}-second epoch the stage that fills most of it. "
+        "If that length is wrong, check the unit of its times.",
+        length,
     )
 
 
@@ -270,8 +280,8 @@ def _on_grid(
 ) -> Hypnogram:
     found = meanings.codes(x for x in staged.present() if meanings.names.get(x, IGNORE) != IGNORE)
     codes = np.array([found.get(label, UNSCORED) for label in staged.labels])[staged.label_index]
-    stage_set = meanings.options.stage_set
-    grid = to_grid(staged.onsets, durations, codes, meanings.file, stage_set, regrid=regrid)
+    stage_set, length = meanings.options.stage_set, meanings.options.grid_seconds
+    grid = to_grid(staged.onsets, durations, codes, meanings.file, stage_set, length, regrid=regrid)
     lit = staged.where(meanings.lit.__contains__)
     return replace(
         grid,

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import STAGE_SETS, STAGES, StageSet
+from hypnotorch.hypnogram import STAGE_SETS, STAGES, USUAL_EPOCH_SECONDS, StageSet
 from hypnotorch.io.hypnograms.vocabulary import (
     COARSE,
     FINE_NREM,
@@ -24,6 +24,14 @@ IGNORE = "ignore"  # where a stage map sends a label that is no stage
 _MOST_LISTED = 20
 
 
+class EpochLengthError(HypnotorchError):
+    """The file's epochs have another length than was expected."""
+
+    def __init__(self, message: str, length: float | None = None) -> None:
+        super().__init__(message)
+        self.length = length  # None if the file does not show it
+
+
 class NoStagesError(HypnotorchError):
     """The file is readable, but holds no sleep stages."""
 
@@ -34,10 +42,12 @@ class HypnogramOptions:
 
     stage_column: str | None = None
     stage_map: Mapping[str, str] = field(default_factory=dict)
-    epoch_seconds: float | None = None
+    epoch_seconds: float | None = None  # in the file, as the user gives it
     offset: float | None = None  # seconds from the recording's start to the hypnogram's
     in_config: bool = False  # whether messages name config keys or command-line flags
     stages: int = 5  # the stage set that the codes index
+    grid_seconds: float = USUAL_EPOCH_SECONDS  # the length of the epochs that come out
+    assumed_seconds: float = USUAL_EPOCH_SECONDS  # in the file, unless the user gives it
 
     def __post_init__(self) -> None:
         if self.stages not in STAGE_SETS:
@@ -61,6 +71,11 @@ class HypnogramOptions:
     def stage_set(self) -> StageSet:
         """The stages that the file is read as."""
         return STAGE_SETS[self.stages]
+
+    @property
+    def file_seconds(self) -> float:
+        """The length that the file's epochs are taken to have."""
+        return self.epoch_seconds or self.assumed_seconds
 
     @property
     def choices(self) -> str:

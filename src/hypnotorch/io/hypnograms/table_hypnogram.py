@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import EPOCH_SECONDS, Hypnogram
+from hypnotorch.hypnogram import Hypnogram
 from hypnotorch.io.hypnograms.lights import add_lights_marks
 from hypnotorch.io.hypnograms.stage_events import (
     LabelledRows,
@@ -37,7 +37,7 @@ def read_table(
 
     stated = contents.positive("epoch_seconds")
     by_count = times is None or times.unit.startswith("epochs")
-    if by_count and stated and stated != (options.epoch_seconds or EPOCH_SECONDS):
+    if by_count and stated and stated != (options.file_seconds):
         raise epoch_length_error(stated, LabelMeanings(name, options))
     labels = list(stages.counts)
     if times is not None:  # A summary under the table is no part of the scoring.
@@ -47,7 +47,7 @@ def read_table(
 
     if times is None:
         hypnogram = from_list(stages.cells, meanings)
-        length = options.epoch_seconds or EPOCH_SECONDS
+        length = options.file_seconds
         onsets = np.arange(len(stages.cells), dtype=float) * length
         used, timing = [], (("times", "the order of the rows"), ("unit", f"epochs of {length:g} s"))
     else:
@@ -62,7 +62,10 @@ def read_table(
     reading = [("stages", _columns([stages]) + (", by the file's codes" if stages.levels else ""))]
     reading += [*timing, *([("ignored_columns", _labels(unused))] if unused else [])]
     return replace(
-        hypnogram, notes=(*table.notes, *hypnogram.notes), reading=(*reading, *hypnogram.reading)
+        hypnogram,
+        row_seconds=options.file_seconds if by_count and not stated else None,
+        notes=(*table.notes, *hypnogram.notes),
+        reading=(*reading, *hypnogram.reading),
     )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import DAY_SECONDS, EPOCH_SECONDS, Start
+from hypnotorch.hypnogram import DAY_SECONDS, Start
 from hypnotorch.io.hypnograms import clock
 from hypnotorch.io.hypnograms.grid import SLACK, Mask, Seconds, distance_from_grid
 from hypnotorch.io.hypnograms.stage_names import HypnogramOptions
@@ -52,7 +52,7 @@ class TimeReader:
 
     def __post_init__(self) -> None:
         self._rows = np.flatnonzero(self.staged)[:SAMPLE_ROWS].tolist()
-        self._length = self.options.epoch_seconds or EPOCH_SECONDS
+        self._length = self.options.file_seconds
         self._sample = {c: replace(c, cells=[c.cells[i] for i in self._rows]) for c in self.columns}
 
     def read(self) -> RowTimes | None:

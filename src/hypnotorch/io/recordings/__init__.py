@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import EPOCH_SECONDS
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recordings.arrays import TABLE_SUFFIXES, SampleOptions, from_array, read_npy
 from hypnotorch.io.recordings.bids import apply_channels_tsv, find_channels_tsv
@@ -131,15 +130,15 @@ def stem(path: Path) -> str:
     return Path(path.name.removesuffix(".gz")).stem
 
 
-def require_epochs(recording: Recording) -> int:
+def require_epochs(recording: Recording, epoch_seconds: float) -> int:
     """Return how many epochs the recording spans, if it holds at least one whole one."""
     if not recording.channels:
         raise HypnotorchError(
             f"{recording.name} holds annotations only. Give the recording itself."
         )
-    if recording.seconds < EPOCH_SECONDS - 1e-6:
+    if recording.seconds < epoch_seconds - 1e-6:
         raise HypnotorchError(
             f"{recording.name} holds {recording.seconds:g} s of signal, less than one "
-            "30-second epoch. Check that the file is complete."
+            f"{epoch_seconds:g}-second epoch. Check that the file is complete."
         )
-    return int((recording.span + 1e-6) // EPOCH_SECONDS)
+    return int((recording.span + 1e-6) // epoch_seconds)

@@ -22,6 +22,7 @@ class LeadOptions:
     reference: tuple[str, ...] = AUTO  # or none, average, or labels, whose mean is the reference
     exclude: tuple[str, ...] = ()
     keep_bad_leads: bool = False  # whether they are marked as bad or found to be
+    human: bool = True  # Mastoids and the usual amplitudes mean nothing in an animal.
     prefix: str = "--"  # what the user types before an option's name
 
     def __post_init__(self) -> None:
@@ -95,7 +96,7 @@ class Leads:
     def referenced(self) -> references.ReferencedLeads:
         """The derivations that `reference` makes of the stored channels."""
         options, option = self.options, self.options.flag("reference")
-        if options.reference == NONE:
+        if options.reference == NONE or (options.reference == AUTO and not options.human):
             return references.ReferencedLeads()
         if options.reference == AUTO:
             return references.against_mastoids(self.recording, self._usable, self.measure, option)

@@ -52,7 +52,8 @@ def check_signals(leads: Leads, choice: ChosenLeads) -> SignalQuality:
         lead = choice.derivations[index]
         if own.span.any():
             amplitudes[index] = float(np.median(own.span[own.span > 0]))
-        warnings += _of_samples(lead, own, amplitudes[index], leads.recording.may_lose_samples)
+        typical = amplitudes[index] if leads.options.human else None
+        warnings += _of_samples(lead, own, typical, leads.recording.may_lose_samples)
     eeg = {i: own for i, own in measures.items() if choice.derivations[i].kind != "eog"}
     warnings += _of_no_eeg(leads, choice, eeg)
     return SignalQuality(list(dict.fromkeys(warnings)), amplitudes)
