@@ -15,6 +15,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from hypnotorch.evaluation.scores import finite_or_none
 from hypnotorch.io.hypnograms import read_hypnogram
 from hypnotorch.models import from_braindecode
 
@@ -97,6 +98,26 @@ def record(data: Path) -> None:
         for name in HYPNOGRAMS
     }
     (FIXTURES / "yasa_statistics.json").write_text(json.dumps(statistics, indent=1, default=float))
+    record_transitions(data)
+
+
+def record_transitions(data: Path) -> None:
+    import yasa
+
+    found = {}
+    for name in HYPNOGRAMS:
+        stages = read_hypnogram(data / name).stages.astype(int)
+        statistics = yasa.sleep_statistics(stages, 1 / 30)
+        counts = yasa.transition_matrix(stages)[0].reindex(range(5), columns=range(5), fill_value=0)
+        periods = yasa.hypno_find_periods(stages > 0, 1 / 30, threshold="10min")
+        found[name] = {
+            "latencies": [
+                finite_or_none(statistics[f"Lat_{s}"]) for s in ("N1", "N2", "N3", "REM")
+            ],
+            "transitions": counts.to_numpy().tolist(),
+            "persistent_sleep": float(periods[periods["values"]]["start"].iloc[0] / 2),
+        }
+    (FIXTURES / "yasa_transitions.json").write_text(json.dumps(found) + "\n")
 
 
 @torch.no_grad()

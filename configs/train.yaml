@@ -46,7 +46,7 @@ data:
   labels_per_class: null
   batch_size: null  # for each device; null follows the recipe
   num_workers: null  # null: up to 4 on CUDA, and none elsewhere
-  prepare_jobs: null  # nights prepared at once; null is one for each core, up to 8
+  prepare_jobs: null  # nights prepared at once; null is one for each core, up to 8, or 1 for days
   skip_unreadable: false
 
 # What a model's own file leaves unsaid.

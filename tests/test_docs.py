@@ -9,6 +9,7 @@ from helpers import ROOT
 from nbclient import NotebookClient
 from omegaconf import OmegaConf
 
+import hypnotorch
 from hypnotorch.experiments import train
 from hypnotorch.experiments.build import initial_model
 from hypnotorch.experiments.compose import compose
@@ -41,6 +42,9 @@ def placeholders(trained, nights, published_weights):
     for name in ("PSGS", "MICE", "data/simulated"):
         shutil.copytree(nights, name, ignore=shutil.ignore_patterns("SC40[1-4]*"))
     Path("data/cache").mkdir()
+    for name in ("SCORER_A", "SCORER_B", "SCORER_C"):
+        shutil.copytree("PSGS", name, ignore=shutil.ignore_patterns("*-PSG.edf"))
+    hypnotorch.score(nights / "SC4001E0-PSG.edf", trained).save("scored")
     shutil.copy(nights / "SC4001E0-PSG.edf", "NIGHT.edf")
     shutil.copy(nights / "SC4001EC-Hypnogram.edf", "EXPERT.edf")
     Path("EVENTS.tsv").write_text("onset\tduration\tstage\n0\t60\tWake\n60\t90\tLight\n")

@@ -4,7 +4,8 @@ import errno
 import re
 import sysconfig
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -27,6 +28,15 @@ def error_message(error: Exception) -> str:
     full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
     advice = "Free some space and run it again." if full else "Check the path and its permissions."
     return f"{error.filename or 'A file cannot be used'}: {error.strerror or error}. {advice}"
+
+
+@contextmanager
+def os_errors_explained() -> Iterator[None]:
+    """Raise what the system refuses as a `HypnotorchError`, as the Python API promises."""
+    try:
+        yield
+    except OSError as error:
+        raise HypnotorchError(error_message(error)) from error
 
 
 def user_traceback(error: BaseException) -> str:

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -69,7 +70,7 @@ def write_records(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
 
 def _inert(cell: Any) -> Any:
     """Keep a spreadsheet from running a name as a formula."""
-    risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    risky = isinstance(cell, str) and re.match(r"[=+@\t\r]|-(?![\d.]+$)", cell)
     return f"'{cell}" if risky else cell
 
 

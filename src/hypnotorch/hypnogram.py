@@ -13,6 +13,8 @@ W, N1, N2, N3, R = range(5)
 UNSCORED = -1
 USUAL_EPOCH_SECONDS = 30
 DAY_SECONDS = 86_400
+# The rhythms that stages are told by, in Hz.
+BANDS = {"delta": (0.5, 4), "theta": (4, 8), "alpha": (8, 12), "sigma": (12, 16), "beta": (16, 30)}
 
 Stages = NDArray[np.int8]
 
@@ -60,6 +62,16 @@ class Start(NamedTuple):
     seconds: float  # since midnight
     date: datetime.date | None = None
     in_utc: bool = False  # It is from Unix times, which do not tell what the local clock read.
+
+
+def unix_start(value: float) -> tuple[Start, float] | None:
+    """Return the moment that a Unix time stands for, and its units in a second, if it is one."""
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if 6e8 < value / per_second < 5e9:  # from 1989 to 2128
+            days, seconds = divmod(value / per_second, DAY_SECONDS)
+            date = datetime.date(1970, 1, 1) + datetime.timedelta(days)
+            return Start(round(seconds, 6), date, in_utc=True), per_second
+    return None
 
 
 @dataclass(frozen=True)

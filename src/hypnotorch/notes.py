@@ -26,7 +26,7 @@ def merge_alike(notes: Iterable[str]) -> list[str]:
     return merged
 
 
-def merge_over_nights(notes: Mapping[str, Sequence[str]]) -> list[str]:
+def merge_over_nights(notes: Mapping[str, Sequence[str]], noun: str = "night") -> list[str]:
     """Return a line for each kind of note, given each night's notes by its name."""
     kinds: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for name, own in notes.items():
@@ -40,7 +40,7 @@ def merge_over_nights(notes: Mapping[str, Sequence[str]]) -> list[str]:
         else:
             example = "" if len({note for _, note in found}) == 1 else f" In {names[0]}:"
             lines.append(
-                f"{counted(len(names), 'night')} ({listing(names, most=4)}):{example} {found[0][1]}"
+                f"{counted(len(names), noun)} ({listing(names, most=3)}):{example} {found[0][1]}"
             )
     return lines
 

@@ -16,6 +16,7 @@ from helpers import noise, write_edf
 from hypnotorch import HypnotorchError
 from hypnotorch.data.sources import pairing
 from hypnotorch.data.sources.folder import Folder
+from hypnotorch.data.sources.manifest import read_manifest
 from hypnotorch.data.sources.subjects import join_nights
 
 STAGES = [(0, 30, "Sleep stage W"), (30, 30, "Sleep stage 2")]
@@ -354,3 +355,12 @@ def test_the_sources_load_no_heavy_library():
         "print(*{'torch', 'scipy', 'mne', 'edfio', 'requests'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_a_line_break_in_a_manifests_cell_parts_a_list_and_is_refused_in_a_name():
+    path = Path("manifest.csv")
+    path.write_text('recording,subject,channels\na.edf,P1,"C3\r\nC4"\nb.edf,P2,C3\n')
+    assert read_manifest(path)[0].channels == ("C3", "C4")
+    path.write_text('recording,subject,channels\na.edf,"P1\n2",C3\nb.edf,P2,C3\n')
+    with pytest.raises(HypnotorchError, match="line break"):
+        read_manifest(path)

@@ -53,8 +53,16 @@ def message(text, **options):
     return str(caught.value)
 
 
+# When the recording of each begins, if not at ten to midnight.
+BEGINS = {
+    "event_in_unscored_epoch.txt": (2020, 1, 1, 23),
+    "saved_times.xml": (2020, 1, 1, 23),
+    "unix_seconds.csv": (2023, 11, 14, 23, 13, 30),  # an hour east of Greenwich
+    "unix_milliseconds.json": (2023, 11, 14, 17, 13, 30),
+}
+
+
 def test_every_made_file_gives_the_answer_in_its_table(real, cli):
-    begin = datetime.datetime(2020, 1, 1, 23, 50)
     for row in read_csv(real / "made" / "hypnograms.tsv", "\t"):
         path, flags = real / "made" / "hypnograms" / row["file"], shlex.split(row["flags"])
         if row["file"] == "zurich.vis":
@@ -62,18 +70,65 @@ def test_every_made_file_gives_the_answer_in_its_table(real, cli):
             continue
         expected = {name: int(row[name]) for name in ("W", "N1", "N2", "N3", "R")}
         first = int(row["first_stage_seconds"])
-        night = recording(first + 30 * sum(expected.values()), start=begin)
+        begin = datetime.datetime(*BEGINS.get(row["file"], (2020, 1, 1, 23, 50)))
+        unlisted = {"rdann.txt": 4, "event_in_unscored_epoch.txt": 1}.get(row["file"], 0)
+        night = recording(first + 30 * (sum(expected.values()) + unlisted), start=begin)
         found = json.loads(cli("inspect", path, "--json", "--recording", "a.edf", *flags).out)
         assert {name: found["counts"][name] for name in expected} == expected, path
 
         given = dict(zip(flags[::2], flags[1::2], strict=True))
         options = HypnogramOptions(
+            stage_column=given.get("--stage-column"),
             stage_map=parse_stage_map(given.get("--stage-map", "")),
             epoch_seconds=float(given.get("--epoch-seconds", 0)) or None,
         )
         placed = place_on_recording(read_hypnogram(path, options, night), night, "", options)
         assert placed.origin + 30 * np.flatnonzero(placed.stages >= 0)[0] == first, path
         assert (placed.stages >= 0).sum() == sum(expected.values()), path
+        assert placed.stages[-1] >= 0 or not unlisted, path
+        assert ("UTC" in " ".join(placed.notes)) == path.name.startswith(("unix", "saved")), path
+
+
+@pytest.mark.parametrize(
+    ("name", "question"),
+    [
+        ("per_volume.tsv", "how long a row is.*'volume'.*--epoch-seconds 2"),
+        ("per_second.txt", "multiple of 30 rows.*--epoch-seconds 1"),
+        ("two_scorers_long.csv", "--stage-column first or --stage-column second"),
+    ],
+)
+def test_a_made_file_that_is_unclear_is_asked_about(real, cli, name, question):
+    for flags in ([], ["--keep-epochs"]):
+        said = cli("inspect", real / "made/hypnograms" / name, *flags, fails=True).err
+        assert re.search(question, said)
+
+
+def test_the_runs_or_the_recording_can_speak_against_a_row_being_an_epoch(real):
+    rows = np.repeat(["W", "N1", "N2", "N3"] * 4, np.arange(14, 30))
+    assert "shorter than 15 rows" in message("\n".join(rows))
+    Path("a.csv").write_text("epoch,stage\n" + "".join(f"{i},{x}\n" for i, x in enumerate(NIGHT)))
+    with pytest.raises(HypnotorchError, match="--epoch-seconds 10"):
+        read_hypnogram(Path("a.csv"), recording=recording(10 * len(NIGHT)))
+    for path in (real / "scorers/dodh").glob("*/*.json"):  # Real lists are never asked about.
+        assert read_hypnogram(path).row_seconds == 30
+
+
+def test_a_column_that_holds_times_is_never_ignored():
+    assert "no usable onsets" in message(table("where,stage", "at {t:%H:%M:%S} or so,{x}"))
+
+
+def test_scorers_who_take_turns_and_a_mask_for_each_stage_are_one_scoring():
+    rows = [f"{30 * i},{x},{'ab'[i > 5]}" for i, x in enumerate(NIGHT)]
+    assert names(read("\n".join(["onset,stage,scorer", *rows]))) == NIGHT
+    titles = ["W", "N1", "N2", "N3", "R"]
+    rows = [",".join(str(int(x == title)) for title in titles) for x in NIGHT]
+    assert names(read("\n".join([",".join(titles), *rows]))) == NIGHT
+    scipy.io.savemat("a.mat", {"masks": {t: np.repeat(np.equal(NIGHT, t), 3000) for t in titles}})
+    assert names(read_hypnogram(Path("a.mat"))) == NIGHT
+
+
+def test_the_code_of_an_artefact_is_unscored():
+    assert names(read("0\n1\n-2\n2\n4")) == ["W", "N1", "?", "N2", "R"]
 
 
 TIMED = {
@@ -151,7 +206,7 @@ def test_numbers_of_no_shown_unit_are_not_taken_for_seconds():
 
 
 def test_minutes_and_seconds_are_not_taken_for_hours_and_minutes():
-    assert "hh:mm:ss" in message("time,stage\n00:00,W\n00:30,W\n01:00,N1\n01:30,N2")
+    assert "hh:mm:ss" in message("time,stage\n00:00,W\n01:30,N1\n03:00,N2\n07:30,R")
 
 
 def test_epochs_of_twenty_seconds_in_xml_are_not_taken_for_epoch_numbers():

@@ -27,7 +27,7 @@ def run(command: str, arguments: list[str]) -> int:
     from hypnotorch.reports.comparison import tables, write_comparison
 
     page = write_comparison(comparison, args.out)
-    for table in tables(comparison):
+    for table in tables(comparison, from_best_only=True):
         print(table.title)
         print_table(table.header, table.rows)
     for problem in comparison.problems:

@@ -20,6 +20,8 @@ _MODULES = {
     "evaluate": "configured",
     "compare": "compare",
     "score": "score",
+    "agree": "agree",
+    "explain": "explain",
     "inspect": "inspect",
     "cache": "cache",
 }
@@ -33,6 +35,8 @@ Train, compare and apply sleep-staging networks.
   evaluate  test on another cohort       hypnotorch evaluate RUN/model data=folder data.root=PSGS
   compare   pool folds and seeds         hypnotorch compare RUNS... --out DIR
   score     stage new nights             hypnotorch score NIGHT.edf
+  agree     compare scorers and models   hypnotorch agree SCORER_A SCORER_B --candidate scored
+  explain   find what a stage rests on   hypnotorch explain RUN
   inspect   show what is read in a file  hypnotorch inspect FILE
   cache     show or prune the store      hypnotorch cache --prune
 

@@ -26,6 +26,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _FAULTS_SHOWN = 10
+_LONG_SECONDS = 30 * 3600  # A longer recording takes a gigabyte to prepare, so they take turns.
 
 
 def prepare_nights(
@@ -49,6 +50,8 @@ def prepare_nights(
     if opened:
         options.leads.check_exclusions(night.recording for night in opened)
         input_spec = _with_cohort_channels(input_spec, options, opened)
+        if jobs is None and any(night.recording.span > _LONG_SECONDS for night in opened):
+            jobs = 1
         nights, more = _for_each(
             lambda night: prepare_night(night, input_spec, source.cache_dir),
             opened,

@@ -12,7 +12,9 @@ from torchmetrics import Metric
 from torchmetrics.functional.classification import multiclass_confusion_matrix
 from typing_extensions import override
 
+from hypnotorch.evaluation.confidence import calibration
 from hypnotorch.evaluation.scores import HEADLINE, finite_or_none, summarise_confusion
+from hypnotorch.evaluation.statistics import bland_altman, shared_statistics
 from hypnotorch.hypnogram import STAGE_SETS, STAGES, UNSCORED, USUAL_EPOCH_SECONDS, Stages, StageSet
 
 
@@ -89,7 +91,25 @@ def score_nights(nights: Sequence[NightPrediction]) -> dict[str, Any] | None:
         cohort: _pooled([night for night in nights if night.cohort == cohort])
         for cohort in sorted({night.cohort for night in nights})
     }
-    return _pooled(nights) | {"per_subject": subjects, "per_cohort": cohorts}
+    parts = {"per_subject": subjects, "per_cohort": cohorts}
+    return _pooled(nights) | {"calibration": calibration(*scored_epochs(nights))} | parts
+
+
+def scored_epochs(nights: Sequence[NightPrediction]) -> tuple[NDArray[np.float32], Stages]:
+    """Return the probabilities and the expert's stages of all scored epochs."""
+    expert = np.concatenate([night.expert for night in nights])
+    probabilities = np.concatenate([night.probabilities for night in nights])
+    return probabilities[expert != UNSCORED], expert[expert != UNSCORED]
+
+
+def statistics_beside_expert(nights: Sequence[NightPrediction]) -> dict[str, dict[str, Any]]:
+    """Return Bland–Altman's figures for each sleep statistic, with the expert as a."""
+    by_night = {}
+    for night in nights:
+        stage_set = STAGE_SETS[night.probabilities.shape[1]]
+        if both := shared_statistics(night.expert, night.predicted, night.epoch_seconds, stage_set):
+            by_night[night.recording] = both
+    return bland_altman(by_night)
 
 
 def mean_over_nights(nights: Sequence[NightPrediction]) -> dict[str, float | None]:
@@ -114,9 +134,9 @@ def prediction_table(
             shares = night.probabilities[epoch]
             onset = round(night.origin + night.epoch_seconds * int(epoch), 3)
             stages = stage_set.name(night.expert[epoch]), stage_set.name(shares.argmax())
-            rounded = (round(share, 6) for share in shares.tolist())
-            rows.append([night.subject, night.recording, onset, *stages, *rounded])
-    return [*header, *(f"p_{stage}" for stage in stage_set.names)], rows
+            rounded = [round(share, 6) for share in shares.tolist()]
+            rows.append([night.subject, night.recording, onset, *stages, *rounded, max(rounded)])
+    return [*header, *(f"p_{stage}" for stage in stage_set.names), "confidence"], rows
 
 
 def _pooled(nights: Sequence[NightPrediction]) -> dict[str, Any]:

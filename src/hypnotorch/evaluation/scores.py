@@ -14,6 +14,8 @@ from hypnotorch.hypnogram import STAGES, UNSCORED, Stages
 
 Scores = dict[str, NDArray[np.float64]]
 
+_RESAMPLES = 2000
+
 HEADLINE = {
     "accuracy": "Accuracy",
     "balanced_accuracy": "Balanced accuracy",
@@ -71,6 +73,20 @@ def summarise_confusion(confusion: ArrayLike, classes: Sequence[str] = STAGES) -
     }
 
 
+def resample_weights(count: int) -> NDArray[np.int64]:
+    """Return how often each of `count` nights or subjects is drawn in each bootstrap resample."""
+    if not count:
+        return np.zeros((_RESAMPLES, 0), int)
+    return np.random.default_rng(0).multinomial(count, [1 / count] * count, _RESAMPLES)
+
+
+def percentile_interval(resampled: NDArray[np.float64], count: int) -> tuple[float, float]:
+    """Return the 95% interval of a score's resamples, and NaN if `count` allows none."""
+    known = resampled[np.isfinite(resampled)]
+    low, high = np.percentile(known, [2.5, 97.5]) if count > 1 and len(known) else (np.nan, np.nan)
+    return float(low), float(high)
+
+
 def finite_or_none(value: Any) -> float | None:
     """Return a number as JSON can hold it."""
     return float(value) if np.isfinite(value) else None
@@ -79,3 +95,9 @@ def finite_or_none(value: Any) -> float | None:
 def format_score(value: float | None, digits: int = 3) -> str:
     """Return a number as text, and a dash where it is undefined."""
     return "–" if value is None or not np.isfinite(value) else f"{value:.{digits}f}"
+
+
+def format_interval(value: float | None, low: float | None, high: float | None) -> str:
+    """Return a score with its interval, if it has one."""
+    has_bounds = low is not None and np.isfinite(low)
+    return format_score(value) + (f" [{low:.3f}, {high:.3f}]" if has_bounds else "")

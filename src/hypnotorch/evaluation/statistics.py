@@ -1,10 +1,11 @@
 """The sleep statistics of a hypnogram."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from hypnotorch.evaluation.scores import confusion_matrix
+from hypnotorch.evaluation.scores import confusion_matrix, finite_or_none
 from hypnotorch.hypnogram import (
     FIVE,
     UNSCORED,
@@ -15,6 +16,8 @@ from hypnotorch.hypnogram import (
     count_stages,
     find_stretches,
 )
+
+Flat = dict[str, float | None]
 
 # The statistics that are one number, with their titles and units.
 TITLES = {
@@ -87,7 +90,7 @@ def sleep_statistics(
     }
 
 
-def flat_statistics(statistics: dict[str, Any]) -> dict[str, float | None]:
+def flat_statistics(statistics: dict[str, Any]) -> Flat:
     """Return each statistic that is a number, with those by stage under keys like N2_minutes."""
     flat = {key: statistics[key] for key in TITLES}
     for key, ending in (
@@ -110,3 +113,36 @@ def statistic_title(key: str) -> str:
     }
     title, unit = TITLES.get(key) or by_stage[ending]
     return f"{title} ({unit})" if unit else title
+
+
+def shared_statistics(
+    first: Stages, second: Stages, epoch_seconds: float, stage_set: StageSet
+) -> tuple[Flat, Flat] | None:
+    """Return the flat statistics of two scorings, on the epochs that both scored."""
+    both = (first != UNSCORED) & (second != UNSCORED)
+    if not both.any():
+        return None
+    span = slice(both.argmax(), len(both) - both[::-1].argmax())
+    kept = (np.where(both, own, UNSCORED).astype(np.int8)[span] for own in (first, second))
+    a, b = (flat_statistics(sleep_statistics(own, epoch_seconds, stage_set)) for own in kept)
+    return a, b
+
+
+def bland_altman(by_night: Mapping[str, tuple[Flat, Flat]]) -> dict[str, dict[str, Any]]:
+    """Return for each statistic the mean of b − a over nights, and its 95% limits of agreement."""
+    result: dict[str, dict[str, Any]] = {}
+    for key in next(iter(by_night.values()), ({}, {}))[0]:
+        if key in ("time_in_bed_minutes", "unscored_minutes"):  # They are the same for both.
+            continue
+        pairs = {name: [a[key], b[key]] for name, (a, b) in by_night.items()}
+        pairs = {name: pair for name, pair in pairs.items() if None not in pair}
+        values = np.array(list(pairs.values()), float).reshape(-1, 2)
+        differences = values[:, 1] - values[:, 0]
+        bias = differences.mean() if pairs else np.nan
+        reach = 1.96 * differences.std(ddof=1) if len(pairs) > 1 else np.nan
+        means = values.mean(axis=0) if pairs else (np.nan, np.nan)
+        figures = {"mean_a": means[0], "mean_b": means[1], "bias": bias}
+        figures |= {"lower": bias - reach, "upper": bias + reach}
+        result[key] = {name: finite_or_none(value) for name, value in figures.items()}
+        result[key] |= {"per_night": pairs}
+    return result

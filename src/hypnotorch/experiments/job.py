@@ -56,7 +56,7 @@ class Job:
     def from_json(cls, text: str) -> Self:
         """Return the job that `to_json` wrote."""
         fields = json.loads(text)
-        _extend_import_path(fields["import_paths"])
+        extend_import_path(fields["import_paths"])
         return cls(**fields | {"folder": Path(fields["folder"])})
 
 
@@ -78,7 +78,7 @@ def resolve_config(
     """
     config, overrides = to_dict(composed, hydra.runtime.choices), list(hydra.overrides.task)
     typed, import_paths = list(map(key_of, overrides)), [str(Path.cwd()), *config_dirs]
-    _extend_import_path(import_paths)
+    extend_import_path(import_paths)
     if config["resume"] is not None and not evaluated:
         run = RunFolder(Path(str(config["resume"])).expanduser())
         return saved_job(run, _resumed_config(run, config, typed))
@@ -114,7 +114,7 @@ def resolve_config(
 def saved_job(run: RunFolder, config: Config) -> Job:
     """Return the job of a run that has begun, with its own config or one that follows from it."""
     record = run.record
-    _extend_import_path(record["import_paths"])
+    extend_import_path(record["import_paths"])
     return Job(
         config=config,
         folder=run.path,
@@ -136,9 +136,9 @@ def recorded_config(config: Config, evaluated: str | None = None) -> Any:
     for key in _PATH_KEYS:
         value = OmegaConf.select(node, key)
         if OmegaConf.is_list(value):
-            OmegaConf.update(node, key, [_absolute(item) for item in value])
+            OmegaConf.update(node, key, [absolute_if_path(item) for item in value])
         elif value is not None:
-            OmegaConf.update(node, key, _absolute(value))
+            OmegaConf.update(node, key, absolute_if_path(value))
     return OmegaConf.to_container(node)
 
 
@@ -186,11 +186,12 @@ def _warn_of_unused_recipe(settings: Settings, typed: Sequence[str]) -> None:
         )
 
 
-def _extend_import_path(paths: Sequence[str]) -> None:
+def extend_import_path(paths: Sequence[str]) -> None:
+    """Let the user's own classes be imported from these folders."""
     sys.path += [path for path in paths if path not in sys.path]
 
 
-def _absolute(value: Any) -> Any:
-    """What is not there may be a published model's name, or a Hub id."""
+def absolute_if_path(value: Any) -> Any:
+    """Return a path made absolute. What is not there may be a published model's name or Hub id."""
     path = Path(str(value)).expanduser()
     return str(path.resolve()) if path.exists() else value

@@ -8,9 +8,14 @@ from omegaconf import OmegaConf
 
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.evaluation.diagnosis import diagnose
-from hypnotorch.evaluation.metrics import mean_over_nights, prediction_table, score_nights
+from hypnotorch.evaluation.metrics import (
+    mean_over_nights,
+    prediction_table,
+    score_nights,
+    statistics_beside_expert,
+)
 from hypnotorch.evaluation.splits import predict_split, score_held_out
-from hypnotorch.experiments.job import Job, recorded_config
+from hypnotorch.experiments.job import Job, absolute_if_path, recorded_config
 from hypnotorch.experiments.phases import describe_method
 from hypnotorch.files import write_csv
 from hypnotorch.models.pipeline import Provenance, pipeline_of
@@ -37,7 +42,7 @@ def begin(job: Job, folder: RunFolder, data: PreparedData, earlier: Provenance |
         record |= describe_environment() | {"import_paths": job.import_paths}
         record |= {"seed": job.settings.run.seed, "channels": channels, "simulated": simulated}
         if job.evaluated:
-            record["evaluated"] = job.evaluated
+            record["evaluated"] = absolute_if_path(job.evaluated)
         else:
             record["encoder"] = f"{earlier.model_name}/{earlier.task}" if earlier else None
     config = recorded_config(job.config, job.evaluated)
@@ -84,6 +89,10 @@ def add_test(
         results.predictions[split] = predict_split(model, data, split)
         results.metrics[split] = score_nights(results.predictions[split])
     results.metrics["mean_over_nights"] = mean_over_nights(results.predictions["test"])
+    if reported := results.reported_split:
+        results.metrics["sleep_statistics"] = statistics_beside_expert(
+            results.predictions[reported]
+        )
     for warning in diagnose(results.predictions, trained=bool(data.split.train)):
         log.warning(warning)
         results.warnings.append(warning)
@@ -101,6 +110,7 @@ def write(
     tested = results.predictions.get("test", [])
     write_csv(folder.predictions, *prediction_table(tested, data.stage_set))
     results.metrics |= {"stages": list(data.stage_set.names), "warnings": results.warnings}
+    results.metrics["n_parameters"] = sum(parameter.numel() for parameter in model.parameters())
     if data.input_spec.preprocessing.ica:
         results.metrics["ica_removed"] = {n.name: n.windows.removed for n in data.nights}
     title, config = describe_method(job.config)[1], OmegaConf.to_yaml(folder.config)

@@ -101,14 +101,7 @@ def read_settings(config: dict[str, Any]) -> Settings:
     with name_config_errors("", RunOptions):
         run = RunOptions(**rest)
     _check_trainer(run)
-    shared = {key: data.pop(key) for key in DataOptions.model_fields if key in data}
-    with name_config_errors("data", DataOptions):
-        options = DataOptions(**shared)
-        options.hypnogram_options()
-        if options.leads and options.channels:
-            options.leads.check_named_channels(name for slot in options.slots for name in slot)
-        source_class = get_class(data.pop("_target_"))
-        source = source_class(**{key: _expanded(key, value) for key, value in data.items()})
+    source, options = read_data_settings(data)
     if isinstance(steps := model["preprocessing"], dict):
         if "epoch_seconds" in steps:
             raise HypnotorchError("The length of an epoch is set with data.epoch_seconds.")
@@ -123,6 +116,20 @@ def read_settings(config: dict[str, Any]) -> Settings:
         phases=list_phases(config),
         initial_source=initial_source(config),
     )
+
+
+def read_data_settings(config: dict[str, Any]) -> tuple[Source, DataOptions]:
+    """Return the source that the keys under `data` name, and the keys that all sources share."""
+    data = dict(config)
+    shared = {key: data.pop(key) for key in DataOptions.model_fields if key in data}
+    with name_config_errors("data", DataOptions):
+        options = DataOptions(**shared)
+        options.hypnogram_options()
+        if options.leads and options.channels:
+            options.leads.check_named_channels(name for slot in options.slots for name in slot)
+        source_class = get_class(data.pop("_target_"))
+        source = source_class(**{key: _expanded(key, value) for key, value in data.items()})
+    return source, options
 
 
 def _check_trainer(run: RunOptions) -> None:

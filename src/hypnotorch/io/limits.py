@@ -8,6 +8,7 @@ from hypnotorch.hypnogram import DAY_SECONDS
 MAX_SECONDS = 14 * DAY_SECONDS
 MAX_CHANNELS = 1024
 MAX_TEXT_BYTES = 50_000_000  # a hypnogram or a manifest, unzipped
+MAX_MASK_BYTES = 500_000_000  # of a mask for each stage, at the recording's rate
 MAX_ROWS = 1_300_000  # one row a second for the longest recording
 MAX_CELLS = 10 * MAX_ROWS
 
@@ -40,6 +41,15 @@ def check_text_size(path: Path, size: int) -> None:
         raise LimitError(
             f"{path} holds {size / 1e6:,.0f} MB, past the limit of {MAX_TEXT_BYTES / 1e6:.0f} MB "
             "for a hypnogram or a manifest. Check that it is the right file."
+        )
+
+
+def check_mask_size(path: Path, size: int) -> None:
+    """Refuse masks of the stages that would unpack to too many bytes."""
+    if size > MAX_MASK_BYTES:
+        raise LimitError(
+            f"{path} unpacks to {size / 1e6:,.0f} MB, past the limit of "
+            f"{MAX_MASK_BYTES / 1e6:.0f} MB. Save a stage for each epoch."
         )
 
 

@@ -42,6 +42,7 @@ _SPACED_CELL = re.compile(
     rf"{_VALUE}|(?:(?:no|not|sleep|stage|stadium|lights|-) )*\S+(?: (?:sleep|time)\b)?",
     re.IGNORECASE,
 )
+_ALIGNED = re.compile(r"[^\t]*\d]? {2,}\d[^\t]*\t")
 MAX_COLUMNS = 256  # Those to the right of these are not looked at.
 
 
@@ -163,6 +164,8 @@ def text_rows(text: str, path: Path) -> list[Row]:
     longest = max(lines, key=len)
     limits.check_table_size(path, longest.count(separator), text.count(separator))
     spaced = _split_at_spaces(lines) if separator == " " else None
+    if separator == "\t" and 2 * sum(bool(_ALIGNED.match(x[:500])) for x in sample) > len(sample):
+        spaced = map(_split_before_tab, lines)
     try:
         rows = _tidy(spaced or _split_at(separator.replace(" ", "\t"), lines))
     except csv.Error as error:
@@ -175,11 +178,20 @@ def text_rows(text: str, path: Path) -> list[Row]:
 def _split_at(separator: str, lines: list[str]) -> Iterable[Row]:
     # A quote that a note leaves open would swallow the rows after it.
     unclosed = [i for i, line in enumerate(lines) if '"' in line and line.count('"') % 2]
-    usual = median_low(line.count(separator) for line in lines[-200:])
+    whole = [line for line in lines[-200:] if not line.count('"') % 2]
+    usual = median_low(line.count(separator) for line in whole or lines)
     for index in unclosed:
         if all(line.count(separator) >= usual for line in lines[index : index + 2]):
             lines[index] = lines[index].replace('"', "")
+    if unclosed:  # A quoted cell keeps its line breaks.
+        lines = [f"{line}\n" for line in lines]
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _split_before_tab(line: str) -> Row:
+    """Split a line whose first columns are aligned with spaces, as WFDB's tools print them."""
+    aligned, *rest = line.split("\t")
+    return [*re.findall(r"\[[^]]*]|\S+(?: #)?", aligned), *rest]
 
 
 def _split_at_spaces(lines: list[str]) -> Iterable[Row] | None:

@@ -7,17 +7,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 from typing_extensions import override
 
+from hypnotorch.hypnogram import BANDS
 from hypnotorch.networks import fast, sincshallownet_fast
 from hypnotorch.networks.layers import BatchNorm, make_activation, output_length
 from hypnotorch.networks.network import Dimensions, InferenceWindows, Network, NetworkPlot
-
-_RHYTHMS = {
-    "delta": (0.5, 4),
-    "theta": (4, 8),
-    "alpha": (8, 12),
-    "sigma": (12, 16),
-    "beta": (16, 30),
-}
 
 
 class SincShallowNet(Network):
@@ -129,7 +122,7 @@ class SincShallowNet(Network):
     def _draw_bands(self, axes: Any) -> None:
         low, high = (edge.detach().cpu().numpy() for edge in self.bands())
         above = axes.get_xaxis_transform()
-        for index, (name, (start, stop)) in enumerate(_RHYTHMS.items()):
+        for index, (name, (start, stop)) in enumerate(BANDS.items()):
             axes.axvspan(start, stop, color="grey", alpha=0.22 if index % 2 else 0.1, linewidth=0)
             axes.text((start + stop) / 2, 1.01, name, ha="center", transform=above)
         order = low.argsort()

@@ -1,18 +1,32 @@
 """The tables and the page of `hypnotorch compare`."""
 
 from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import astuple
+from functools import partial
 from pathlib import Path
 from textwrap import fill
 from typing import Any, NamedTuple
 
-import numpy as np
 from matplotlib.figure import Figure
 
-from hypnotorch.evaluation.scores import HEADLINE, finite_or_none, format_score
-from hypnotorch.files import write_records, write_text
-from hypnotorch.reports.figures import INK, STAGE_COLOURS, WIDTH, png
+from hypnotorch.evaluation.scores import HEADLINE, finite_or_none, format_interval, format_score
+from hypnotorch.files import write_csv, write_records, write_text
+from hypnotorch.reports.figures import WIDTH, draw_confusion, save_figure
 from hypnotorch.reports.page import write_page
+from hypnotorch.reports.style import INK, STAGE_COLOURS
 from hypnotorch.runs.pooling import Comparison, Experiment, ScoreInterval
+
+_LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "κ": r"$\kappa$",
+    "–": "--",
+}
 
 
 class Table(NamedTuple):
@@ -23,16 +37,18 @@ class Table(NamedTuple):
     rows: list[list[str]]
 
 
-def tables(comparison: Comparison) -> list[Table]:
+def tables(comparison: Comparison, *, from_best_only: bool = False) -> list[Table]:
     """Return those tables of a comparison that have any rows."""
     groups, titles = comparison.groups, [HEADLINE[metric] for metric in HEADLINE]
+    differences = comparison.from_best() if from_best_only else comparison.differences
     candidates = [
         Table(
             "Pooled test scores, with 95% intervals",
-            ["Experiment", "Seeds", "Subjects", "Epochs", *titles],
+            ["Experiment", "Seeds", "Subjects", "Epochs", *titles, "Parameters", "Training"],
             [
                 [_label(g), str(len(g.by_seed)), str(len(g.subjects)), f"{g.n_epochs:,}"]
                 + [_interval(g.estimate(metric)) for metric in HEADLINE]
+                + [f"{g.n_parameters:,}" if g.n_parameters else "–", _duration(g.training_seconds)]
                 for g in groups
             ],
         ),
@@ -60,12 +76,14 @@ def tables(comparison: Comparison) -> list[Table]:
             for stage_set in dict.fromkeys(g.stage_set for g in groups)
         ),
         Table(
-            "Paired differences on the same subjects",
+            "Paired differences from the best κ"
+            if from_best_only
+            else "Paired differences on the same subjects",
             ["First minus second", *titles],
             [
                 [f"{_label(d.first)} − {_label(d.second)}"]
                 + [_interval(d.estimate(metric)) for metric in HEADLINE]
-                for d in comparison.differences
+                for d in differences
             ],
         ),
         Table(
@@ -83,13 +101,22 @@ def tables(comparison: Comparison) -> list[Table]:
 
 
 def write_comparison(comparison: Comparison, folder: Path) -> Path:
-    """Write comparison.csv, .md and .html, and return the page's path."""
+    """Write the tables, the figures and the page, and return the page's path."""
     shown = tables(comparison)
     rows = [_csv_row(group) for group in comparison.groups]
     write_records(folder / "comparison.csv", rows)
     warnings = "".join(f"- {_markdown(problem)}\n" for problem in comparison.problems)
     write_text(folder / "comparison.md", "\n".join([*map(_markdown_table, shown), warnings]))
-    budgets = {group.budget for group in comparison.groups}
+    write_text(folder / "comparison.tex", _latex_table(shown[0]))
+    header = ["first", "second", "metric", "difference", "low", "high"]
+    write_csv(folder / "differences.csv", header, _difference_rows(comparison))
+    drawn = {"intervals": _intervals, "confusions": _confusions}
+    if len({group.budget for group in comparison.groups}) > 1:
+        drawn["budgets"] = _budgets
+    figures = {
+        name: save_figure(partial(draw, comparison.groups), folder / "figures" / name)
+        for name, draw in drawn.items()
+    }
     write_page(
         folder / "comparison.html",
         "comparison.html",
@@ -97,8 +124,7 @@ def write_comparison(comparison: Comparison, folder: Path) -> Path:
         problems=comparison.problems,
         groups=comparison.groups,
         simulated=any(group.simulated for group in comparison.groups),
-        intervals=_intervals(comparison.groups),
-        budgets=_budgets(comparison.groups) if len(budgets) > 1 else None,
+        figures=figures,
     )
     return folder / "comparison.html"
 
@@ -113,8 +139,41 @@ def _label(group: Experiment) -> str:
 
 
 def _interval(estimate: ScoreInterval) -> str:
-    bounds = f" [{estimate.low:.3f}, {estimate.high:.3f}]" if np.isfinite(estimate.low) else ""
-    return format_score(estimate.value) + bounds
+    return format_interval(estimate.value, estimate.low, estimate.high)
+
+
+def _duration(seconds: float | None) -> str:
+    if seconds is None:
+        return "–"
+    if seconds < 100:
+        return f"{seconds:.2g} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _difference_rows(comparison: Comparison) -> Iterator[list[Any]]:
+    for pair in comparison.differences:
+        for metric in HEADLINE:
+            values = map(finite_or_none, astuple(pair.estimate(metric)))
+            yield [pair.first.name, pair.second.name, metric, *values]
+
+
+def _latex_table(table: Table) -> str:
+    def line(cells: list[str]) -> str:
+        escaped = ("".join(_LATEX.get(sign, sign) for sign in cell) for cell in cells)
+        return "  " + " & ".join(f"{{{cell}}}" for cell in escaped) + r" \\"
+
+    return "\n".join(
+        [
+            rf"% {table.title}. It needs \usepackage{{booktabs}}.",
+            rf"\begin{{tabular}}{{l{'r' * (len(table.header) - 1)}}}",
+            r"  \toprule",
+            line(table.header),
+            r"  \midrule",
+            *map(line, table.rows),
+            r"  \bottomrule",
+            "\\end{tabular}\n",
+        ]
+    )
 
 
 def _csv_row(group: Experiment) -> dict[str, Any]:
@@ -139,7 +198,8 @@ def _csv_row(group: Experiment) -> dict[str, Any]:
             finite_or_none(by_seed.std(ddof=1)) if len(by_seed) > 1 else None
         )
     f1 = zip(group.stage_set.names, group.pooled("f1").mean(0), strict=True)
-    return row | {f"f1_{stage}": finite_or_none(value) for stage, value in f1}
+    row |= {f"f1_{stage}": finite_or_none(value) for stage, value in f1}
+    return row | {"n_parameters": group.n_parameters, "training_seconds": group.training_seconds}
 
 
 def _markdown(text: str) -> str:
@@ -154,7 +214,16 @@ def _markdown_table(table: Table) -> str:
     return "\n".join([f"## {table.title}", "", *lines, ""])
 
 
-@png
+def _confusions(groups: list[Experiment]) -> Figure:
+    n_rows = -(-len(groups) // 3)
+    figure = Figure(figsize=(WIDTH, 3.5 * n_rows))
+    for number, group in enumerate(groups, start=1):
+        axes = figure.add_subplot(n_rows, 3, number)
+        draw_confusion(axes, group.confusions.sum((0, 1)), group.stage_set.names)
+        axes.set_title(fill(_label(group), 38), fontsize=9)
+    return figure
+
+
 def _intervals(groups: list[Experiment]) -> Figure:
     names = [fill(group.name, 50) for group in groups]
     n_lines = max(2, *(len(name.splitlines()) for name in names))
@@ -172,7 +241,6 @@ def _intervals(groups: list[Experiment]) -> Figure:
     return figure
 
 
-@png
 def _budgets(groups: list[Experiment]) -> Figure:
     budgets = list(dict.fromkeys(group.budget for group in groups))
     series = defaultdict(list)

@@ -1,8 +1,11 @@
 """Figures that several pages use. Each returns a PNG."""
 
+import io
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import wraps
+from pathlib import Path
 from typing import Any, ParamSpec
 
 import matplotlib
@@ -11,15 +14,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
 
-from hypnotorch.hypnogram import STAGES, R, Stages, StageSet, W
-from hypnotorch.reports.page import to_png
+from hypnotorch.files import atomic
+from hypnotorch.hypnogram import STAGES, Stages, StageSet
+from hypnotorch.reports.style import INK, MUTED, stage_colours, stage_order
 
 Arguments = ParamSpec("Arguments")
 
-# Okabe and Ito's colours, which readers with colour blindness can tell apart.
-STAGE_COLOURS = ("#E69F00", "#56B4E9", "#0072B2", "#2B2B5E", "#D55E00")
-INK, MUTED = "#22262E", "#8A919E"
 WIDTH = 10.0
+
+_MOST_STEPS = 5000  # With more epochs, a line of steps is a blur, so each stage gets a band.
 
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -30,6 +33,7 @@ _STYLE: dict[Any, Any] = {
     "axes.edgecolor": MUTED,
     "legend.frameon": False,
     "text.parse_math": False,  # A $ in a file name is just that.
+    "pdf.fonttype": 42,  # Journals refuse Type 3.
     "figure.constrained_layout.use": True,
 }
 
@@ -39,30 +43,50 @@ def png(draw: Callable[Arguments, Figure]) -> Callable[Arguments, bytes]:
 
     @wraps(draw)
     def rendered(*args: Arguments.args, **kwargs: Arguments.kwargs) -> bytes:
-        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            return to_png(draw(*args, **kwargs))
+        with _our_style():
+            return _to_png(draw(*args, **kwargs))
 
     return rendered
 
 
-def stage_colours(stage_set: StageSet) -> list[str]:
-    """Return the colour of each stage. A merged one has that of a stage that it holds."""
-    colours = {stage_set.of_five[stage]: STAGE_COLOURS[stage] for stage in (0, 4, 3, 1, 2)}
-    return [colours[code] for code in range(len(stage_set))]
+def save_figure(draw: Callable[[], Figure], path: Path) -> bytes:
+    """Write a figure as `path` with .svg and with .pdf, and return it as a PNG for a page."""
+    with _our_style():
+        figure = draw()
+        for kind in ("svg", "pdf"):
+            with atomic(path.with_suffix(f".{kind}")) as scratch:
+                figure.savefig(scratch, format=kind)
+        return _to_png(figure)
+
+
+@contextmanager
+def _our_style() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def _to_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=140, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()
 
 
 def draw_hypnogram(
     axes: Axes, edges: NDArray[np.float64], stages: Stages, stage_set: StageSet, label: str
 ) -> None:
     """Draw wake at the top and deep sleep at the bottom, with a break where there is no stage."""
-    upper = [W] if stage_set.rem is None else [stage_set.rem, W]
-    order = [code for code in reversed(range(len(stage_set))) if code not in upper] + upper
+    order = stage_order(stage_set)
     heights = np.append(np.argsort(order), np.nan)[stages]
     times = np.repeat(edges, 2)[1:-1]
-    axes.plot(times, np.repeat(heights, 2), color=INK, linewidth=0.8 if len(stages) < 5000 else 0.2)
-    rem = np.repeat(np.where(stages == stage_set.rem, heights, np.nan), 2)
-    axes.plot(times, rem, color=STAGE_COLOURS[R], linewidth=3.5, solid_capstyle="butt")
+    is_dense = len(stages) > _MOST_STEPS
+    if not is_dense:
+        axes.plot(times, np.repeat(heights, 2), color=INK, linewidth=0.8)
+    for code, colour in enumerate(stage_colours(stage_set)):
+        if is_dense or code == stage_set.rem:
+            own = np.repeat(np.where(stages == code, heights, np.nan), 2)
+            width = 14 if is_dense else 3.5
+            axes.plot(times, own, color=colour, linewidth=width, solid_capstyle="butt", snap=False)
     axes.set_yticks(range(len(order)), [stage_set.name(code) for code in order])
     axes.set(ylim=(-0.5, len(order) - 0.5), xlim=(edges[0], edges[-1]), ylabel=label)
 
@@ -70,10 +94,17 @@ def draw_hypnogram(
 @png
 def confusion(matrix: ArrayLike, classes: Sequence[str] = STAGES, truth: str = "Expert") -> Figure:
     """Draw a confusion matrix, with the share of each row."""
+    figure = Figure(figsize=(3.9, 3.6))
+    draw_confusion(figure.subplots(), matrix, classes, truth)
+    return figure
+
+
+def draw_confusion(
+    axes: Axes, matrix: ArrayLike, classes: Sequence[str], truth: str = "Expert"
+) -> None:
+    """Draw each cell's count, and its share of its row."""
     counts = np.asarray(matrix)
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
-    figure = Figure(figsize=(3.9, 3.6))
-    axes = figure.subplots()
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     for (row, column), count in np.ndenumerate(counts):
         share = shares[row, column]
@@ -82,6 +113,5 @@ def confusion(matrix: ArrayLike, classes: Sequence[str] = STAGES, truth: str = "
         axes.text(column, row, text, ha="center", va="center", color=colour, fontsize=8)
     axes.set_xticks(range(len(classes)), classes)
     axes.set_yticks(range(len(classes)), classes)
-    axes.set(xlabel="Predicted", ylabel=truth)
+    axes.set(xlabel="Model", ylabel=truth)
     axes.spines[:].set_visible(False)
-    return figure

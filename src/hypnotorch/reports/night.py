@@ -18,9 +18,10 @@ from hypnotorch.hypnogram import (
     Start,
     find_stretches,
 )
-from hypnotorch.reports.figures import WIDTH, draw_hypnogram, png, stage_colours
+from hypnotorch.reports.figures import WIDTH, draw_hypnogram, png
 from hypnotorch.reports.leads import STATES, LeadStates
 from hypnotorch.reports.spectrogram import Spectrogram
+from hypnotorch.reports.style import format_clock, format_period, stage_colours
 
 _STRETCH_SECONDS = 300
 _MOST_COLUMNS = 2000  # of probabilities; more than the figure has pixels are averaged
@@ -31,12 +32,6 @@ _LEGEND: dict[str, Any] = {
     "handlelength": 1,
     "labelspacing": 0.2,
 }
-
-
-def format_clock(seconds: float, start: Start | None) -> str:
-    """Return the clock time, or without one the time since the recording began."""
-    minutes = round((seconds + start.seconds if start else seconds) // 60)
-    return f"{minutes // 60 % 24 if start else minutes // 60:02}:{minutes % 60:02}"
 
 
 @png
@@ -159,7 +154,9 @@ def least_certain_stretches(
         likeliest_stages = np.argsort(-probabilities[first : first + length].mean(0))[:2]
         stretches.append(
             {
-                "when": "–".join(format_clock(edges[i], start) for i in (first, first + length)),
+                "when": format_period(
+                    edges[first], edges[first + length], start, with_days=edges[-1] >= DAY_SECONDS
+                ),
                 "confidence": float(means[first]),
                 "stages": " or ".join(map(stage_set.name, likeliest_stages)),
             }

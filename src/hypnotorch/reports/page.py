@@ -1,15 +1,14 @@
 """Rendering a template into one HTML file that needs no other."""
 
 import base64
-import io
 from pathlib import Path
 from typing import Any
 
 import jinja2
-from matplotlib.figure import Figure
 
 from hypnotorch import __version__
 from hypnotorch.evaluation.scores import HEADLINE, format_score
+from hypnotorch.evaluation.statistics import statistic_title
 from hypnotorch.files import write_text
 
 _TEMPLATES = jinja2.Environment(
@@ -21,18 +20,17 @@ _TEMPLATES = jinja2.Environment(
 )
 
 
-def to_png(figure: Figure) -> bytes:
-    """Return a figure as a PNG file."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=140, pil_kwargs={"compress_level": 3})
-    return buffer.getvalue()
+def render(template: str, **context: Any) -> str:
+    """Return a template, filled."""
+    return _TEMPLATES.get_template(template).render(**context)
 
 
 def write_page(path: Path, template: str, **context: Any) -> None:
     """Fill a template, and write it."""
-    write_text(path, _TEMPLATES.get_template(template).render(**context))
+    write_text(path, render(template, **context))
 
 
+_TEMPLATES.filters["statistic_title"] = statistic_title
 _TEMPLATES.filters["score"] = format_score
 _TEMPLATES.filters["embedded"] = lambda png: (
     "data:image/png;base64," + base64.b64encode(png).decode()

@@ -10,20 +10,14 @@ from numpy.typing import NDArray
 
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.errors import listing
-from hypnotorch.evaluation.metrics import NightPrediction
+from hypnotorch.evaluation.confidence import kappa_by_share_set_aside, reliability
+from hypnotorch.evaluation.metrics import NightPrediction, scored_epochs
+from hypnotorch.evaluation.scores import HEADLINE
 from hypnotorch.hypnogram import UNSCORED, Stages, StageSet
 from hypnotorch.models.pipeline import Provenance
-from hypnotorch.reports.figures import (
-    INK,
-    MUTED,
-    STAGE_COLOURS,
-    WIDTH,
-    confusion,
-    draw_hypnogram,
-    png,
-    stage_colours,
-)
+from hypnotorch.reports.figures import WIDTH, confusion, draw_hypnogram, png
 from hypnotorch.reports.page import write_page
+from hypnotorch.reports.style import INK, MUTED, STAGE_COLOURS, stage_colours
 from hypnotorch.runs.folder import RunFolder
 from hypnotorch.runs.results import SPLITS, Results, summary_rows
 
@@ -47,6 +41,7 @@ def write_report(
         results.figures["hypnograms"] = hypnograms(
             _best_to_worst(results.predictions[split]), stage_set
         )
+        results.figures["confidence"] = confidence(*scored_epochs(results.predictions[split]))
     facts = {
         "Model trained on": trained_on.summary() if trained_on else "data that is not recorded",
         "Channels": listing(data.channels, most=30),
@@ -108,7 +103,10 @@ def curves(history: Sequence[Mapping[str, Any]], shown: Mapping[str, Sequence[st
                     axes.plot(*points, ".-", color=colour, label=label, markersize=4)
             if best := [row["epoch"] for row in rows if row["best"] and "val_loss" in row]:
                 axes.axvline(best[-1], color=INK, linestyle=":", linewidth=1, label="weights kept")
-            axes.set(title=f"{phase}: {panel.replace('_f', '-F')}", xlabel="Pass over the data")
+            title = HEADLINE.get(panel, "Loss")
+            if not any(f"train_{panel}" in row for row in rows):
+                title += " on validation"
+            axes.set(title=title, xlabel=f"Pass of the phase '{phase}'")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             if panel == "loss":
                 axes.legend()
@@ -126,6 +124,36 @@ def hypnograms(nights: Sequence[NightPrediction], stage_set: StageSet) -> Figure
         draw_hypnogram(lower, edges, night.predicted, stage_set, "Model")
         upper.set_title(night.recording)
         lower.set_xlabel("Hours into the recording")
+    return figure
+
+
+@png
+def confidence(probabilities: NDArray[np.float32], expert: Stages) -> Figure:
+    """Draw accuracy against confidence, and κ against the share of epochs set aside."""
+    figure = Figure(figsize=(WIDTH, 3.4))
+    left, right = figure.subplots(1, 2)
+    bins = reliability(probabilities, expert)
+    left.bar(
+        (np.floor(bins.confidence * 10).clip(max=9) + 0.5) / 10,
+        bins.share,
+        0.09,
+        color="#DDE1E7",
+        label="share of the epochs",
+    )
+    left.plot([0, 1], [0, 1], ":", color=MUTED, label="perfect calibration")
+    left.plot(bins.confidence, bins.accuracy, "o-", color=STAGE_COLOURS[2], label="the model")
+    left.set(
+        title="Reliability", xlabel="Confidence", ylabel="Accuracy", xlim=(0, 1.01), ylim=(0, 1.02)
+    )
+    left.legend(loc="upper left")
+    shares = np.linspace(0, 0.5, 26)
+    right.plot(
+        100 * shares,
+        kappa_by_share_set_aside(probabilities, expert, shares),
+        color=STAGE_COLOURS[2],
+    )
+    right.set(title="κ on the rest", xlabel="Least confident epochs set aside (%)", ylabel="κ")
+    right.grid(alpha=0.3)
     return figure
 
 
@@ -152,9 +180,16 @@ def embeddings(
         pca = PCA(2, random_state=0)
         points = pca.fit_transform(scale(values[shown].astype(float)))
         colours = np.take(stage_colours(stage_set), stages[shown])
-        axes.scatter(points[:, 0], points[:, 1], s=7, c=colours, alpha=0.7, linewidths=0)
+        axes.scatter(
+            points[:, 0],
+            points[:, 1],
+            s=max(12, min(36, 24_000 // len(shown))),
+            c=colours,
+            alpha=0.85,
+            linewidths=0,
+        )
         first, second = pca.explained_variance_ratio_
         axes.set(title=title, xlabel=f"PC 1 ({first:.0%})", ylabel=f"PC 2 ({second:.0%})")
-    keys = [axes.scatter([], [], s=25, color=colour) for colour in stage_colours(stage_set)]
+    keys = [axes.scatter([], [], s=40, color=colour) for colour in stage_colours(stage_set)]
     figure.legend(keys, stage_set.names, loc="outside right center")
     return figure

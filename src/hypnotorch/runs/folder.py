@@ -10,6 +10,7 @@ from typing import Any
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.files import atomic, read_versioned_json, write_json, write_records, write_text
+from hypnotorch.io.tables import parse_number, read_sheets
 from hypnotorch.runs.migration import upgrade_config
 
 log = logging.getLogger(__name__)
@@ -34,7 +35,7 @@ class RunFolder:
         self.best_checkpoint = self.checkpoints / "best.ckpt"
         self.last_checkpoint = self.checkpoints / "last.ckpt"
         self._metrics, self._split = path / "metrics.json", path / "split.json"
-        self._history_was_blocked = False
+        self._history, self._history_was_blocked = path / "history.csv", False
 
     @property
     def has_begun(self) -> bool:
@@ -69,6 +70,18 @@ class RunFolder:
         """What metrics.json holds, or nothing until the run has finished."""
         return read_versioned_json(self._metrics, FORMAT_VERSION) if self._metrics.exists() else {}
 
+    @property
+    def split(self) -> dict[str, list[str]]:
+        """The subjects under "train", "val" and "test"."""
+        return dict(json.loads(self._split.read_bytes()))
+
+    def training_seconds(self) -> float:
+        """Return the time that the run's passes took, validation included."""
+        if not self._history.exists():
+            return 0.0
+        header, *rows = read_sheets(self._history)[0]  # A spreadsheet may have saved it again.
+        return sum(parse_number(row[header.index("seconds")]) or 0 for row in rows)
+
     @contextmanager
     def lock(self) -> Iterator[None]:
         """Keep other commands out of the folder: they would take it for a stopped run."""
@@ -98,7 +111,7 @@ class RunFolder:
 
     def check_same_data(self, split: dict[str, Any], channels: dict[str, list[str]]) -> None:
         """Refuse to resume on other subjects, or on other channels of a night."""
-        saved = json.loads(self._split.read_bytes()) if self._split.exists() else split
+        saved = self.split if self._split.exists() else split
         if any(saved[part] != subjects for part, subjects in split.items()):
             raise HypnotorchError(
                 f"The subjects are no longer those in {self._split}. "
@@ -126,7 +139,7 @@ class RunFolder:
 
     def write_history(self, rows: Sequence[dict[str, Any]], *, is_last: bool = False) -> None:
         """Write history.csv. Windows will not replace it while a spreadsheet has it open."""
-        path = self.path / "history.csv"
+        path = self._history
         try:
             write_records(path, rows)
         except PermissionError:

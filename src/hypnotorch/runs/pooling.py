@@ -1,7 +1,6 @@
 """Pooling the folds and seeds of runs, with intervals by bootstrap over subjects."""
 
 import json
-import warnings
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 from itertools import combinations
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, counted, listing
-from hypnotorch.evaluation.scores import HEADLINE, scores
+from hypnotorch.evaluation.scores import HEADLINE, percentile_interval, resample_weights, scores
 from hypnotorch.hypnogram import STAGE_SETS, StageSet
 from hypnotorch.options import flatten
 from hypnotorch.runs.folder import RunFolder
@@ -19,7 +18,6 @@ from hypnotorch.runs.results import BASELINES
 
 BUDGET = "data.labels_per_class"
 
-_RESAMPLES = 2000
 # Runs that differ only in these are one experiment.
 _INCIDENTAL = (
     *("seed", "resume", "objective", "network", "published", "logger", "ssl.encoder", "init"),
@@ -117,14 +115,24 @@ class Experiment:
         """The number of test epochs."""
         return int(self.confusions.sum((2, 3)).max(0).sum())
 
+    @property
+    def n_parameters(self) -> int | None:
+        """The size of its model."""
+        return self.runs[0].metrics.get("n_parameters")
+
+    @property
+    def training_seconds(self) -> float | None:
+        """The mean time that its runs spent in their passes. A baseline has none."""
+        times = [run.training_seconds() for run in self.runs] if self.entry == "test" else []
+        return float(np.mean(times)) if any(times) else None
+
     def pooled(self, metric: str) -> NDArray[np.float64]:
         """Return each seed's score over all its test epochs together."""
         return scores(self.confusions.sum(1))[metric]
 
     def resampled(self, metric: str) -> NDArray[np.float64]:
         """Return the mean over seeds for each resample. Equal subjects give equal resamples."""
-        count = len(self.subjects)
-        draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, _RESAMPLES)
+        draws = resample_weights(len(self.subjects))
         return scores(np.einsum("rs,ksij->rkij", draws, self.confusions))[metric].mean(1)
 
     def estimate(self, metric: str) -> ScoreInterval:
@@ -171,13 +179,22 @@ class Comparison:
     differences: list[PairedDifference]
     problems: list[str]
 
+    def from_best(self) -> list[PairedDifference]:
+        """Return each experiment less the one of highest κ that it can be paired with."""
+        best: dict[str, PairedDifference] = {}
+        for pair in self.differences:
+            worse, better = sorted((pair.first, pair.second), key=_kappa)
+            if worse.name not in best or _kappa(better) > _kappa(best[worse.name].second):
+                best[worse.name] = PairedDifference(worse, better)
+        return list(best.values())
+
+
+def _kappa(experiment: Experiment) -> float:
+    return float(np.nan_to_num(experiment.pooled("kappa").mean(), nan=-1))
+
 
 def _estimate(value: float, resampled: NDArray[np.float64], n_subjects: int) -> ScoreInterval:
-    if n_subjects < 2:
-        return ScoreInterval(float(value))
-    with warnings.catch_warnings(action="ignore"):  # All are NaN where a score is undefined.
-        low, high = np.nanpercentile(resampled, [2.5, 97.5])
-    return ScoreInterval(float(value), float(low), float(high))
+    return ScoreInterval(float(value), *percentile_interval(resampled, n_subjects))
 
 
 def compare_runs(runs: list[RunFolder]) -> Comparison:

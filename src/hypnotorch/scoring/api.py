@@ -3,19 +3,19 @@
 import copy
 import logging
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from hypnotorch.errors import HypnotorchError, error_message
+from hypnotorch.errors import HypnotorchError, os_errors_explained
 from hypnotorch.evaluation.daily import LightPhase
-from hypnotorch.evaluation.inference import embed_night
-from hypnotorch.io.hypnograms import HypnogramOptions
+from hypnotorch.evaluation.inference import embed_night, predict_night
+from hypnotorch.evaluation.scores import likeliest_stages
+from hypnotorch.hypnogram import FIVE, STAGE_SETS, UNSCORED, Hypnogram
+from hypnotorch.io.hypnograms import HypnogramOptions, place_on_recording, read_hypnogram
 from hypnotorch.io.recordings import SampleOptions, open_parts, require_epochs, stem
 from hypnotorch.io.recordings.leads import LeadOptions, Leads
 from hypnotorch.io.recordings.recording import Recording
@@ -100,7 +100,7 @@ def score(
         hypnogram=hypnogram,
         hypnogram_options=HypnogramOptions(stage_column, codes, epoch_seconds, hypnogram_offset),
     )
-    with _our_errors():
+    with os_errors_explained():
         source, name = _open(recording, join, SampleOptions(sfreq, unit, _names(channels or ())))
         options.leads.check_exclusions([source])
         scorer = Scorer([_load(one, device, network) for one in models], options)
@@ -123,13 +123,20 @@ def embed(
     unit: str | None = None,
     device: str | None = None,
     network: NetworkClass | None = None,
-) -> NDArray[np.float32]:
+    as_frame: bool = False,
+    hypnogram: PathLike | None = None,
+) -> Any:
     """Return `(epochs, n_embedding)` from the model's epoch encoder, with NaN where unusable.
 
-    The arguments are those of `score`.
+    The other arguments are those of `score`.
+
+    Args:
+        as_frame: Return a pandas DataFrame, with each row's `onset`, the model's `stage` if it
+            has a classifier, and the embedding as `e0`, `e1` and so on.
+        hypnogram: An expert's scoring. The rows then follow its epochs, and a frame has `expert`.
     """
     options = LeadOptions(_names(reference), _names(exclude), keep_bad_leads)
-    with _our_errors():
+    with os_errors_explained():
         encoder = _load(model, device, network)
         if not encoder.n_embedding:
             way_out = f"one of them, like {ENSEMBLE}-no-mass" if encoder.is_ensemble else "another"
@@ -141,13 +148,36 @@ def embed(
         names = None if channels is None else _names(channels)
         pipeline = pipeline_of(encoder)
         leads = Leads(source, replace(options, human=pipeline.species == "human"))
-        n_epochs = require_epochs(source, pipeline.preprocessing.epoch_seconds)
-        (night,) = read_inputs(leads, [encoder], names, 0, n_epochs)
+        length, stage_set = (
+            pipeline.preprocessing.epoch_seconds,
+            STAGE_SETS.get(encoder.n_outputs, FIVE),
+        )
+        grid = Hypnogram(np.full(require_epochs(source, length), UNSCORED, np.int8))
+        if hypnogram is not None:
+            reading = HypnogramOptions(stages=len(stage_set), grid_seconds=length)
+            found = read_hypnogram(Path(hypnogram), reading, source)
+            grid = place_on_recording(found, source, str(hypnogram), reading)
+        (night,) = read_inputs(leads, [encoder], names, grid.origin, len(grid.stages))
         embeddings = embed_night(encoder, night.prepared.windows, night.groups).numpy()
-    for warning in merge_alike([*source.notes, *night.notes]):
+    for warning in merge_alike([*source.notes, *grid.notes, *night.notes]):
         log.warning(f"{name}: {warning}")
     embeddings[night.blank] = np.nan
-    return embeddings
+    if not as_frame:
+        return embeddings
+
+    import pandas
+
+    labels: dict[str, Any] = {
+        "onset": grid.origin + length * np.arange(len(embeddings), dtype=float)
+    }
+    if pipeline.stages:
+        stages = likeliest_stages(
+            predict_night(encoder, night.prepared.windows, night.groups).numpy()
+        )
+        labels["stage"] = list(map(stage_set.name, np.where(night.blank, UNSCORED, stages)))
+    if hypnogram is not None:
+        labels["expert"] = list(map(stage_set.name, grid.stages))
+    return pandas.DataFrame(labels).join(pandas.DataFrame(embeddings).add_prefix("e"))
 
 
 def _open(recording: Any, join: bool, samples: SampleOptions) -> tuple[Recording, str]:
@@ -178,11 +208,3 @@ def _names(names: Names | None) -> tuple[str, ...]:
     if names is None:
         return ("none",)
     return (names,) if isinstance(names, str) else tuple(names)
-
-
-@contextmanager
-def _our_errors() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise HypnotorchError(error_message(error)) from error

@@ -10,14 +10,15 @@ from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.evaluation.daily import LightPhase
-from hypnotorch.evaluation.statistics import sleep_statistics
+from hypnotorch.evaluation.statistics import flat_statistics
 from hypnotorch.files import write_csv, write_json
-from hypnotorch.hypnogram import Stages, StageSet, Start, epochs_between
+from hypnotorch.hypnogram import DAY_SECONDS, Stages, StageSet, Start
 from hypnotorch.io.hypnograms import is_prediction, write_hypnogram
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.models.pipeline import Pipeline
 from hypnotorch.reports.leads import LeadStates
 from hypnotorch.reports.spectrogram import Spectrogram
+from hypnotorch.reports.style import format_period
 
 FORMAT_VERSION = 3  # docs/architecture.md says how the versions differ.
 PathLike = str | os.PathLike[str]
@@ -32,7 +33,6 @@ class ReportDetails:
     expert: Stages | None
     start: Start | None
     spectrogram: Spectrogram | None  # None: there is to be no report
-    epoch_seconds: float  # of the expert's stages, where the model's may be finer
     light_phase: LightPhase | None
     leads: LeadStates
     networks: list[str]
@@ -53,6 +53,7 @@ class ScoredNight:
     channels: list[str]
     warnings: list[str]
     _details: ReportDetails = field(repr=False)
+    expert_statistics: dict[str, Any] | None = None  # over the same time in bed
 
     def to_frame(self) -> Any:
         """Return what NAME.csv holds, as a pandas DataFrame."""
@@ -92,7 +93,8 @@ class ScoredNight:
         }
         if details.spectrogram is not None:
             self._write_report(page, context)
-        content = {"format_version": FORMAT_VERSION, **self.statistics, **context, "inputs": inputs}
+        content = {"format_version": FORMAT_VERSION, **self.statistics, **context}
+        content |= {"expert_statistics": self.expert_statistics, "inputs": inputs}
         write_json(summary, content)
         return summary if details.spectrogram is None else page
 
@@ -104,6 +106,10 @@ class ScoredNight:
         ):
             numbers = [None if stage == "?" else round(p, 6) for p in (max(shares), *shares)]
             rows.append([round(onset, 6), self.duration, stage, *numbers])
+        if (expert := self._details.expert) is not None:
+            columns.append("expert")
+            for row, code in zip(rows, expert.repeat(len(rows) // len(expert)), strict=True):
+                row.append(self._details.stage_set.name(int(code)))
         return ["onset", "duration", "stage", "confidence", *columns], rows
 
     def _write_report(self, path: Path, context: dict[str, Any]) -> None:
@@ -116,31 +122,27 @@ class ScoredNight:
         edges = np.append(self.onsets, self.onsets[-1] + self.duration)
         in_bed = span["onset"], span["onset"] + span["duration"]
         shown = (edges, details.codes, self.probabilities)
-        expert = confusion = None
-        if details.expert is not None and self.agreement:
-            scored = details.expert[
-                epochs_between(*in_bed, edges[0], len(details.expert), details.epoch_seconds)
-            ]
-            expert = (
-                sleep_statistics(scored, details.epoch_seconds, stage_set) if len(scored) else None
-            )
+        confusion = None
+        if self.agreement:
             confusion = figures.confusion(self.agreement["confusion"], stage_set.names)
         steps = dict.fromkeys(pipeline.preprocessing.describe() for pipeline in details.pipelines)
         networks = listing(dict.fromkeys(details.networks))
         if len(details.networks) > 1:
             networks = f"the mean of {len(details.networks)} models: {networks}"
         own = dict.fromkeys(name for pipeline in details.pipelines for name in pipeline.channels)
+        is_long = edges[-1] >= DAY_SECONDS
         by_hour = self.statistics.get("by_hour")
         write_page(
             path,
             "night.html",
             **context,
             name=self.name,
-            period=" to ".join(night.format_clock(edge, start) for edge in edges[[0, -1]]),
-            in_bed=" to ".join(night.format_clock(edge, start) for edge in in_bed),
+            period=format_period(edges[0], edges[-1], start, with_days=is_long),
+            in_bed=format_period(*in_bed, start, with_days=is_long),
             whole=span["duration"] == len(self.onsets) * self.duration,
             statistics=self.statistics,
-            expert=expert,
+            own=flat_statistics(self.statistics),
+            expert=flat_statistics(self.expert_statistics) if self.expert_statistics else None,
             overview=night.overview(
                 *shown,
                 expert=details.expert,

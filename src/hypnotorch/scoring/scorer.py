@@ -162,13 +162,13 @@ class Scorer:
             agreement=self._agreement(night.expert, probabilities) if night.expert else None,
             channels=list(dict.fromkeys(read)),
             warnings=merge_alike(warnings),
+            expert_statistics=self._expert_statistics(night),
             _details=ReportDetails(
                 stage_set=self.stage_set,
                 codes=stages,
                 expert=night.expert.stages if night.expert else None,
                 start=night.recording.start,
                 spectrogram=night.spectrogram,
-                epoch_seconds=self.epoch_seconds,
                 light_phase=self.options.light_phase,
                 leads=lead_states([(one.choice, one.prepared) for one in night.inputs]),
                 networks=self.names,
@@ -204,6 +204,15 @@ class Scorer:
             votes[staged] += 1
         votes[votes == 0] = np.nan
         return total / votes
+
+    def _expert_statistics(self, night: LoadedNight) -> dict[str, Any] | None:
+        if night.expert is None:
+            return None
+        stages, length = night.expert.stages, self.epoch_seconds
+        in_bed = stages[
+            epochs_between(night.bed.off, night.bed.on, night.origin, len(stages), length)
+        ]
+        return sleep_statistics(in_bed, length, self.stage_set) if len(in_bed) else None
 
     def _agreement(self, expert: Hypnogram, probabilities: NDArray[np.float32]) -> dict[str, Any]:
         by_epoch = probabilities.reshape(len(expert.stages), self.per_epoch, -1).mean(axis=1)

@@ -97,7 +97,7 @@ def _other_splits(path: Path) -> Iterator[list[Row]]:
     """Yield the rows under each separator, since lists within cells can outvote the true one."""
     content = read_bytes(path)
     if not content.startswith(b"PK\x03\x04"):
-        lines = [line for line in decode(content, path).splitlines() if not line.startswith("#")]
+        lines = [x for x in decode(content, path).splitlines(keepends=True) if x[0] != "#"]
         for separator in ",;\t|":
             with suppress(csv.Error):
                 rows = csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -142,6 +142,12 @@ def _entry(path: Path, row: Row, columns: Columns) -> ManifestRow:
         title: row[found[0]] if found and found[0] < len(row) else ""
         for title, found in columns.items()
     }
+    for title in ("recording", "subject", "hypnogram"):
+        if re.search(r"[\r\n]", cells[title]):
+            raise HypnotorchError(
+                f"{path} has a line break inside the {title} {cells[title]!r}. "
+                "Give one value in each cell."
+            )
     recording = cells["recording"].replace("\\", "/")
     cells = {
         title: "" if normalise_name(cell) in _MISSING else cell for title, cell in cells.items()
@@ -174,7 +180,7 @@ def _split_list(cell: str) -> tuple[str, ...]:
     cell = re.sub(r"[\u00a0\u202f]", " ", cell)
     if cell.startswith("[") and cell.endswith("]"):
         cell = cell[1:-1]
-    labels = (label.strip().strip("'\"“”‘’") for label in re.split(r"[,;|\n]", cell))
+    labels = (label.strip().strip("'\"“”‘’") for label in re.split(r"[,;|\r\n]", cell))
     return tuple(filter(None, labels))
 
 

@@ -16,6 +16,7 @@ from hypnotorch.data.sources.source import sleep_edf_subject
 from hypnotorch.errors import HypnotorchError, counted
 from hypnotorch.io.hypnograms import is_prediction, read_hypnogram
 from hypnotorch.io.hypnograms.stage_names import NoStagesError
+from hypnotorch.io.hypnograms.writing import is_consensus
 from hypnotorch.io.recordings import EDF_SUFFIXES, stem
 
 log = logging.getLogger(__name__)
@@ -28,7 +29,7 @@ _RARER_SUFFIXES = (".rml", ".vmrk", ".annot", ".eannot", ".vis", *_ARRAY_SUFFIXE
 _ENDINGS = re.compile(
     r"(?:[-_. ]+(?:(?<!acq-)psg|eeg|raw|edf|rec|hypno(?:gram)?|hyp"
     r"|(?:sleep[-_ ]?)?(?:scoring|stages?|profile)|staging|scores?|labels?"
-    r"|annotations?|annot|events|nsrr|profusion|30s))+$",
+    r"|annotations?|annot|events|nsrr|profusion|30s|reviewed|consensus))+$",
     re.IGNORECASE,
 )
 _RARER_ENDINGS = re.compile(r"[-_. ]+(?:base|allscore|stg)$", re.IGNORECASE)  # MASS, Wisconsin
@@ -54,19 +55,28 @@ def pair(recordings: list[Path], others: list[Path], rarer_forms: bool) -> Pairs
     The rarer forms share their names with other kinds of file, so they are a last resort.
     """
     usual = list(filter(_is_usual, others))
-    paired = _by_name(recordings, usual, _key)
+    paired = _by_name(recordings, usual, night_key)
     if rarer_forms:
         taken = {path for found in paired.values() for path in found}
-        keys = set(map(_key, recordings))
+        keys = set(map(night_key, recordings))
 
         def rarer_key(path: Path) -> str:
-            return _key(path) if _key(path) in keys else _RARER_ENDINGS.sub("", _key(path))
+            return (
+                night_key(path)
+                if night_key(path) in keys
+                else _RARER_ENDINGS.sub("", night_key(path))
+            )
 
         rest = [path for path in others if path not in taken and _has_known_suffix(path)]
         for recording, found in _by_name(recordings, rest, rarer_key).items():
-            found = tuple(filter(_may_be_hypnogram, found))
+            found = tuple(filter(may_be_hypnogram, found))
             if found and not any(map(holds_stages, (*paired[recording], recording))):
                 paired[recording] += found
+    for recording, found in paired.items():
+        if len(found) > 1 and len(agreed := list(filter(is_consensus, found))) == 1:
+            paired[recording] = (agreed[0],)
+    if n_agreed := sum(len(found) == 1 and is_consensus(found[0]) for found in paired.values()):
+        log.info(f"The scorers' consensus gives the stages of {counted(n_agreed, 'recording')}.")
     apart = [(r, found[0]) for r, found in paired.items() if found and found[0].parent != r.parent]
     if apart:
         log.info(
@@ -91,10 +101,11 @@ def find_files_with_stages(paths: Sequence[Path]) -> list[Path]:
     """Return those that hold stages, among the few likeliest of `paths`."""
     small = [p for p in paths if _has_known_suffix(p) and 0 < _size(p) <= _MOST_BYTES]
     small.sort(key=lambda path: not _SPEAKS_OF_STAGES.search(f"{path.parent.name}/{path.name}"))
-    return [path for path in small[:_MOST_OPENED] if _may_be_hypnogram(path) and holds_stages(path)]
+    return [path for path in small[:_MOST_OPENED] if may_be_hypnogram(path) and holds_stages(path)]
 
 
-def _key(path: Path) -> str:
+def night_key(path: Path) -> str:
+    """Return what a recording and its hypnograms have in common in their names."""
     # A Sleep-EDF hypnogram's name differs from its recording's in the eighth character.
     return fold_name(path.name[:6] if sleep_edf_subject(base_name(path)) else base_name(path))
 
@@ -103,10 +114,10 @@ def _by_name(recordings: list[Path], files: list[Path], key_of: Callable[[Path],
     candidates = defaultdict(list)
     for path in files:
         candidates[key_of(path)].append(path)
-    uses = Counter(map(_key, recordings))
+    uses = Counter(map(night_key, recordings))
     paired = {}
     for recording in recordings:
-        key = _key(recording)
+        key = night_key(recording)
         beside = [path for path in candidates[key] if path.parent == recording.parent]
         paired[recording] = tuple(beside or (candidates[key] if uses[key] == 1 else ()))
     return paired
@@ -130,7 +141,8 @@ def _is_usual(path: Path) -> bool:
     return path.suffix.lower() in _USUAL_SUFFIXES and not is_prediction(path)
 
 
-def _may_be_hypnogram(path: Path) -> bool:
+def may_be_hypnogram(path: Path) -> bool:
+    """Whether a file could be a scorer's, and is no sidecar, signal or prediction."""
     suffix = path.suffix.lower()
     if not _size(path) or is_prediction(path):
         return False

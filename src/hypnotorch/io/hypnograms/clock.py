@@ -20,6 +20,7 @@ _TIME = re.compile(
     r"\s*(?P<half>[ap])?(?:\.?m\.?)?\s*(?:z|utc|(?P<zone>[+-]\d\d:?\d\d))?",
     re.IGNORECASE,
 )
+_MINUTES_AND_SECONDS = re.compile(r"(\d{1,4}):([0-5]\d[.,]\d+)")  # Only seconds have a fraction.
 _SERIAL_ZERO = datetime.date(1899, 12, 30)  # Excel's day 0
 _UNIX_ZERO = datetime.date(1970, 1, 1)
 
@@ -47,6 +48,8 @@ def _split(text: str) -> tuple[str, str]:
 
 def _parse(time: str) -> tuple[float, float]:
     """Return the seconds since midnight, or NaN, and the offset of the time zone."""
+    if short := _MINUTES_AND_SECONDS.fullmatch(time):
+        return int(short[1]) * 60 + float(short[2].replace(",", ".")), 0
     match = _TIME.fullmatch(time)
     if not match:
         return np.nan, 0

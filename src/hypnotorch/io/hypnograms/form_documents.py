@@ -14,6 +14,7 @@ import numpy as np
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.io import limits
 from hypnotorch.io.hypnograms.table import FileContents, Table
+from hypnotorch.io.hypnograms.table_layouts import are_masks, stages_of_masks
 
 _MAX_DEPTH = 8
 _HDF5_MAT = b"MATLAB 7.3"
@@ -64,10 +65,27 @@ def read_arrays(content: bytes, path: Path) -> FileContents:
 def _load_matlab(content: bytes, path: Path) -> dict[str, Any]:
     from pymatreader import read_mat
 
+    if content.startswith(_HDF5_MAT) and (stages := _hdf5_masks(content, path)):
+        return {"stages": stages}
     limits.check_text_size(path, _unpacked_size(content))
     with warnings.catch_warnings(action="ignore"):  # about classes that it cannot convert
         variables = read_mat(path)
     return {name: value for name, value in variables.items() if not name.startswith("__")}
+
+
+def _hdf5_masks(content: bytes, path: Path) -> list[str]:
+    """Read a mask for each stage and nothing else, since the whole file may be very large."""
+    import h5py
+
+    groups = []
+    with h5py.File(io.BytesIO(content)) as file:
+        file.visititems(
+            lambda _, item: groups.append(item) if isinstance(item, h5py.Group) else None
+        )
+        for group in filter(are_masks, [file, *groups]):
+            limits.check_mask_size(path, sum(mask.nbytes for mask in group.values()))
+            return stages_of_masks({name: mask[()] for name, mask in group.items()})
+    return []
 
 
 def _unpacked_size(content: bytes) -> int:
@@ -127,6 +145,10 @@ def _collect(value: Any, place: tuple[str, ...], contents: FileContents, path: P
     if len(place) > _MAX_DEPTH:
         return
     if isinstance(value, dict):
+        shapes = {getattr(item, "shape", None) for item in value.values()}
+        if are_masks(value) and len(shapes) == 1 and any(shapes):
+            contents.tables.append(Table.of_columns([("stage", stages_of_masks(value))], place))
+            return
         if isinstance(value.get("columns"), list) and isinstance(value.get("data"), list):
             rows = [list(map(_cell, row)) for row in value["data"] if isinstance(row, list)]
             contents.tables.append(Table.of_rows(list(map(_cell, value["columns"])), rows, place))

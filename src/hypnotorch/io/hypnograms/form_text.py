@@ -11,6 +11,7 @@ from hypnotorch.errors import HypnotorchError
 from hypnotorch.io import tables
 from hypnotorch.io.hypnograms.clock import time_of_day
 from hypnotorch.io.hypnograms.table import SAMPLE_ROWS, FileContents, Table, title_role
+from hypnotorch.io.hypnograms.table_layouts import FLAGS, are_masks
 from hypnotorch.io.hypnograms.vocabulary import COARSE, named_stage, words
 from hypnotorch.io.tables import Row, normalise_name, parse_number
 
@@ -36,6 +37,8 @@ def _table(rows: list[Row], place: tuple[str, ...], contents: FileContents) -> T
     tail = rows[-200:]
     wide = 2 * sum(sum(map(bool, row)) > 1 for row in tail) > len(tail)
     header, first = _find_header(rows) if wide else ([], 0)
+    if len(rows) > 1 and are_masks(rows[0]) and all(map(_is_flag, rows[1])):
+        header, first = rows[0], 1
     if not header:
         first = _first_record(rows, wide)
         if first and (sum(map(bool, rows[first - 1])) > 1) == wide:
@@ -52,6 +55,10 @@ def _table(rows: list[Row], place: tuple[str, ...], contents: FileContents) -> T
     if first and not wide and (first > 1 or title_role(" ".join(rows[0])) is None):
         return replace(table, notes=(f"The first epoch is taken to follow {first} title line(s).",))
     return table
+
+
+def _is_flag(cell: str) -> bool:
+    return cell.lower() in FLAGS
 
 
 def _is_value(cell: str) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import DAY_SECONDS, UNSCORED, Hypnogram, Start
+from hypnotorch.io.hypnograms.row_length import USUAL_LENGTHS
 from hypnotorch.io.hypnograms.stage_names import DEFAULTS, HypnogramOptions
 from hypnotorch.io.recordings.recording import Recording
 
@@ -84,7 +85,7 @@ def end_last_stage(
 def _advice_on_length(seconds: float, recording: Recording, options: HypnogramOptions) -> str:
     """Name the length of epoch that would make a bare list fit, if a usual one does."""
     fitting = (options.file_seconds) * recording.span / seconds
-    for length in (1, 2, 2.5, 4, 5, 10, 15, 20, 30, 60):
+    for length in USUAL_LENGTHS:
         if abs(fitting / length - 1) < 0.02:
             flag = options.flag("epoch_seconds", f"{length:g}")
             return f"They match if its epochs last {length} s: if so, use {flag}."
@@ -131,7 +132,9 @@ def _offset(
             f"If it does not, use {options.flag('offset')}."
         ]
     offset = own.seconds - other.seconds
-    if other.in_utc and abs(offset) > _SAME_ZONE_SECONDS:
+    if own.in_utc and not other.in_utc:
+        return _offset_from_utc(hypnogram, recording, options)
+    if other.in_utc and not own.in_utc and abs(offset) > _SAME_ZONE_SECONDS:
         return 0.0, [
             "The recording's times are in UTC and the hypnogram's time zone is unknown, so the "
             f"two are taken to begin together. If they do not, use {options.flag('offset')}."
@@ -153,3 +156,25 @@ def _offset(
     reading = "clock times" if as_clock else "times into the recording"
     note = f"The hypnogram's times are taken as {reading}. If not, use {options.flag('offset')}."
     return offset if as_clock else own.seconds, [note]
+
+
+def _offset_from_utc(
+    hypnogram: Hypnogram, recording: Recording, options: HypnogramOptions
+) -> tuple[float, list[str]]:
+    """Place stages in UTC on a recording's local clock, in the time zone that fits best."""
+    own, other = hypnogram.start, recording.start
+    assert own and other
+    days = [(own.date - other.date).days] if own.date and other.date else [-1, 0, 1]
+
+    def misfit(candidate: tuple[float, float]) -> tuple[float, bool, float]:
+        begin = candidate[0] + hypnogram.origin
+        outside = max(-begin, 0) + max(begin + hypnogram.seconds - recording.span, 0)
+        return outside // 120, candidate[1] % 1 != 0, abs(begin)
+
+    zones = [quarter / 4 for quarter in range(-48, 57)]
+    apart = (own.seconds - other.seconds + day * DAY_SECONDS for day in days)
+    offset, zone = min(((time + 3600 * zone, zone) for time in apart for zone in zones), key=misfit)
+    return offset, [
+        f"The hypnogram's times are in UTC, and the recording's clock is taken as UTC{zone:+g}, "
+        f"which fits best. If that is wrong, use {options.flag('offset')}."
+    ]

@@ -25,17 +25,20 @@ from hypnotorch.io.hypnograms import form_documents, form_markers, form_text, fo
 from hypnotorch.io.hypnograms.clock import time_of_day
 from hypnotorch.io.hypnograms.lights import add_lights_marks
 from hypnotorch.io.hypnograms.placing import end_last_stage
+from hypnotorch.io.hypnograms.row_length import check_row_length
 from hypnotorch.io.hypnograms.stage_events import LabelledRows, from_rows
 from hypnotorch.io.hypnograms.stage_names import (
     DEFAULTS,
     EpochLengthError,
     HypnogramOptions,
     NoStagesError,
+    SeveralScoringsError,
     translate,
 )
 from hypnotorch.io.hypnograms.table import FileContents, Table
 from hypnotorch.io.hypnograms.table_columns import could_be_codes, count_named_rows, named_column
 from hypnotorch.io.hypnograms.table_hypnogram import is_titled_stages, read_table
+from hypnotorch.io.hypnograms.table_layouts import rearrange
 from hypnotorch.io.recordings import EDF_SUFFIXES, has_recording_format, open_recording
 from hypnotorch.io.recordings.channels import channel_kind
 from hypnotorch.io.recordings.recording import Recording
@@ -55,7 +58,9 @@ def read_hypnogram(
     path: Path, options: HypnogramOptions = DEFAULTS, recording: Recording | None = None
 ) -> Hypnogram:
     """Read any hypnogram. Its recording gives the rate of samples, and ends an open last stage."""
-    return _in_either_length(partial(_read_file, path, recording), options, recording)
+    hypnogram = _in_either_length(partial(_read_file, path, recording), options, recording)
+    check_row_length(hypnogram, str(path), options, recording)
+    return hypnogram
 
 
 def read_in_own_epochs(read: Reader, options: HypnogramOptions) -> Hypnogram:
@@ -173,6 +178,7 @@ def _from_contents(
 ) -> Hypnogram:
     if stated := contents.positive("rate"):
         rates = [stated]
+    contents = replace(contents, tables=rearrange(contents.tables))
     candidates = _stage_tables(contents, name, options)
     wanted = normalise_name(options.stage_column or "")
     if chosen := [table for table in candidates if wanted in map(normalise_name, table.place)]:
@@ -248,7 +254,8 @@ def _several(found: list[Table], name: str, options: HypnogramOptions) -> Hypnot
     flags = [options.flag("stage_column", own) for own in names if own]
     advice = f"Choose with {' or '.join(flags[:4])}." if flags else "Save one by itself."
     places = listing("/".join(table.place) for table in found)
-    return HypnotorchError(f"{name} holds {len(found)} scorings: {places}. {advice}")
+    message = f"{name} holds {len(found)} scorings: {places}. {advice}"
+    return SeveralScoringsError(message, [own for own in names if own])
 
 
 def _with_stated_times(hypnogram: Hypnogram, table: Table, contents: FileContents) -> Hypnogram:

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -22,6 +22,7 @@ from hypnotorch.io.tables import normalise_name
 
 IGNORE = "ignore"  # where a stage map sends a label that is no stage
 _MOST_LISTED = 20
+_ENTRY = re.compile(r"[^,;\r\n]+")
 
 
 class EpochLengthError(HypnotorchError):
@@ -30,6 +31,14 @@ class EpochLengthError(HypnotorchError):
     def __init__(self, message: str, length: float | None = None) -> None:
         super().__init__(message)
         self.length = length  # None if the file does not show it
+
+
+class SeveralScoringsError(HypnotorchError):
+    """The file holds the stages of several scorers."""
+
+    def __init__(self, message: str, choices: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.choices = choices  # what `stage_column` can be
 
 
 class NoStagesError(HypnotorchError):
@@ -117,7 +126,7 @@ DEFAULTS = HypnogramOptions()
 
 def parse_stage_map(text: str) -> dict[str, str]:
     """Parse "0=W,1=R,2=N1"."""
-    pairs = [re.split(r"[=:](?=[^=:]*$)", pair) for pair in re.split("[,;]", text) if pair.strip()]
+    pairs = [re.split(r"[=:](?=[^=:]*$)", pair) for pair in _ENTRY.findall(text) if pair.strip()]
     if any(len(pair) != 2 for pair in pairs):
         raise HypnotorchError(f"'{text}' is no stage map. Write it as LABEL=STAGE,LABEL=STAGE.")
     return {label.strip(): name.strip() for label, name in pairs}
@@ -264,7 +273,7 @@ def _read_codes(
     named = {name for label, name in meanings.names.items() if integer_code(label) is None}
     named -= {"?", IGNORE}
     # A map that gives some code another stage shows that this lab's coding is not the usual one.
-    usual = {-1: "?", **dict(enumerate(STAGES))}
+    usual = {-2: "?", -1: "?", **dict(enumerate(STAGES))}
     own_coding = explained or any(
         _target(target) not in ("?", IGNORE, usual.get(code))
         for label, target in options.stage_map.items()
@@ -281,12 +290,13 @@ def _read_codes(
         return {}
     elif not named and not own_coding:
         # 0 to 3 could as well be the four stages that were asked for.
-        scored = found - {-1}
+        scored = found - {-2, -1}
         merged = all(code in usual and options.stage_set.of_five[code] == code for code in scored)
         if merged or max(scored) >= options.stages:
             reading = usual
+            unscored = "".join(f", {code}=?" for code in (-1, -2) if code in found)
             meanings.notes.append(
-                f"Stage codes are taken as 0=W, 1=N1, 2=N2, 3=N3, 4=R{', -1=?' * (-1 in found)}. "
+                f"Stage codes are taken as 0=W, 1=N1, 2=N2, 3=N3, 4=R{unscored}. "
                 f"If they mean something else, use {options.flag('stage_map')}."
             )
     if found <= set(reading):

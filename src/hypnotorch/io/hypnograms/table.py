@@ -18,6 +18,7 @@ BLANKS = frozenset({"", ".", "-", "...", "n/a", "na", "nan", "null", "none"})
 
 # The first pattern that a title matches gives its role.
 _ROLES = {
+    "saved": r"creat|modif|\bsaved\b|updat|edited",  # when the row was written
     "duration": r"durat|duree|dauer|duracion|length|\bdur\b",
     "end": r"\b(?:end|stop|last|fin|ende|endzeit|endtime|to)\b",
     "sample": r"sample",

@@ -3,7 +3,12 @@
 from itertools import combinations
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, NoStagesError, is_stage
+from hypnotorch.io.hypnograms.stage_names import (
+    HypnogramOptions,
+    NoStagesError,
+    SeveralScoringsError,
+    is_stage,
+)
 from hypnotorch.io.hypnograms.table import BLANKS, SAMPLE_ROWS, Column
 from hypnotorch.io.hypnograms.vocabulary import described_stage, integer_code, named_stage
 from hypnotorch.io.tables import normalise_name
@@ -66,8 +71,9 @@ def stage_column(columns: list[Column], name: str, options: HypnogramOptions) ->
     if any(_disagree(a, b) for a, b in combinations(candidates, 2)):
         choices = [column.label for column in columns if column in candidates]
         flags = " or ".join(options.flag("stage_column", choice) for choice in choices[:4])
-        raise HypnotorchError(
-            f"{name} has more than one column of stages: {listing(choices)}. Choose with {flags}."
+        raise SeveralScoringsError(
+            f"{name} has more than one column of stages: {listing(choices)}. Choose with {flags}.",
+            choices,
         )
 
     # RemLogic repeats the stage beside every event, so take the column that tells them apart.

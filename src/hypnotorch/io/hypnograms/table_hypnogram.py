@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import Hypnogram
+from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram, Start
 from hypnotorch.io.hypnograms.lights import add_lights_marks
 from hypnotorch.io.hypnograms.stage_events import (
     LabelledRows,
@@ -14,11 +14,11 @@ from hypnotorch.io.hypnograms.stage_events import (
     from_list,
     from_rows,
 )
-from hypnotorch.io.hypnograms.stage_names import HypnogramOptions, LabelMeanings, translate
+from hypnotorch.io.hypnograms.stage_names import IGNORE, HypnogramOptions, LabelMeanings, translate
 from hypnotorch.io.hypnograms.table import Column, FileContents, Table, title_role
 from hypnotorch.io.hypnograms.table_columns import stage_column, stage_labels
 from hypnotorch.io.hypnograms.table_times import RowTimes, TimeReader
-from hypnotorch.io.hypnograms.vocabulary import INITIALS, integer_code, says_stage
+from hypnotorch.io.hypnograms.vocabulary import INITIALS, integer_code, says_stage, words
 
 
 def read_table(
@@ -31,6 +31,7 @@ def read_table(
     """Return the hypnogram in a table."""
     stages = stage_column(table.columns, name, options)
     others = [column for column in table.columns if column is not stages]
+    stages, events = _beside_events(stages, others)
     only_stages = stages.role == "stage" or is_titled_stages(table)
     coded = stages.is_integer or only_stages
     times = _read_times(stages, others, name, options, rates, coded=coded) if others else None
@@ -44,6 +45,7 @@ def read_table(
         rows = LabelledRows.of(stages.cells, times.onsets, times.durations)
         labels = rows.present()
     meanings = translate(labels, name, options, coded=coded or not others, levels=stages.levels)
+    meanings.names |= {label: IGNORE for label in events if label not in meanings.names}
 
     if times is None:
         hypnogram = from_list(stages.cells, meanings)
@@ -55,6 +57,11 @@ def read_table(
         hypnogram = replace(hypnogram, start=times.start, may_be_elapsed=times.may_be_elapsed)
         onsets, used = times.onsets, times.columns
         timing = (("times", _columns(used)), ("unit", times.unit))
+    by_title = {words(column.title): column for column in others}
+    if times and times.start is None and by_title.keys() >= {"share", "clock"}:  # a consensus
+        began = by_title["clock"].stamps.times[0] - times.onsets[0]
+        hypnogram = replace(hypnogram, start=Start(round(began, 3) % DAY_SECONDS))
+        used = [*used, by_title["clock"]]
     unused = [column for column in others if column not in used]
     for column in (stages, *unused):
         if column is stages or not (column.is_numeric or column.is_clock):
@@ -72,6 +79,23 @@ def read_table(
 def is_titled_stages(table: Table) -> bool:
     """Whether the table's own name says that it holds stages, as RML's <Stage> does."""
     return any(title_role(part) == "stage" and says_stage(part) for part in table.place[-2:])
+
+
+def _beside_events(labels: Column, others: list[Column]) -> tuple[Column, set[str]]:
+    """Return a log's labels, and those of them that are events.
+
+    Where another column gives the stage beside every row, an event that fills an epoch is still
+    an event. If that epoch is unscored, the event's row stands for it.
+    """
+    beside = next((c for c in others if c.role == "stage" and len(c.names) == len(c.counts)), None)
+    if beside is None or labels.role != "event":
+        return labels, set()
+    events = {cell for cell in labels.counts if cell not in labels.names and not says_stage(cell)}
+    cells = [
+        stage if cell in events and beside.names[stage] == "?" else cell
+        for cell, stage in zip(labels.cells, beside.cells, strict=True)
+    ]
+    return replace(labels, cells=cells), events
 
 
 def _columns(columns: list[Column]) -> str:

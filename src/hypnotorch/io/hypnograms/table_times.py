@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import DAY_SECONDS, Start
+from hypnotorch.hypnogram import DAY_SECONDS, Start, unix_start
 from hypnotorch.io.hypnograms import clock
 from hypnotorch.io.hypnograms.grid import SLACK, Mask, Seconds, distance_from_grid
 from hypnotorch.io.hypnograms.stage_names import HypnogramOptions
@@ -23,8 +23,11 @@ _UNIT_WORDS = {
     "samples": r"sample|\bpoints\b",
     "epochs": r"epochs|(?:end|last|stop|to) epoch$",
 }
+_UNIT_SECONDS = {"nanoseconds": 1e-9, "microseconds": 1e-6, "milliseconds": 1e-3}
+_UNIT_SECONDS |= {"minutes": 60, "hours": 3600, "days": DAY_SECONDS}
 _GROUPED = re.compile(r"([1-9]\d{0,2})[.,](\d{3})")
 _TWO_FIELDS = re.compile(r"\d+:\d\d( ?[ap]m)?", re.IGNORECASE)
+_HOLDS_A_TIME = re.compile(r"\d:\d\d")
 _LONGEST_STEP = 600  # Seconds. Stages that are never closer than this count something smaller.
 
 
@@ -64,6 +67,8 @@ class TimeReader:
         timing = ranked[0]
         if self._sample[timing].is_clock:
             return self._clock_times(timing)
+        if unix := unix_start(float(np.nanmin(timing.numbers[self.staged]))):
+            return self._unix_times(timing, *unix)
         self._remove_thousands_marks(timing)
         unit = self._unit(timing)
         if unit is None or (unit == "samples" and not self.rates):
@@ -110,7 +115,9 @@ class TimeReader:
         for column, sample in self._sample.items():
             uneven = column.role == "duration" and (sample.numbers != self._length).any()
             moves = sample.rises() or (sample.is_clock and len(sample.counts) > 3)
-            if moves or uneven or column.role in ("time", "epoch"):
+            n_times = sum(bool(_HOLDS_A_TIME.search(cell)) for cell in sample.counts)
+            moves |= n_times > max(len(sample.cells) / 2, 1)
+            if column.role != "saved" and (moves or uneven or column.role in ("time", "epoch")):
                 raise HypnotorchError(
                     f"{self.name} has no usable onsets: column '{column.label}' begins with "
                     f"'{sample.cells[0][:40]}'. Give an onset column in seconds, start times like "
@@ -175,8 +182,7 @@ class TimeReader:
             # Of the rates that fit, the highest leaves no stage longer than it need be.
             fitting = [rate for rate in self.rates if self._fits(steps / rate)]
             return 1 / (max(fitting) if fitting else self.rates[0])
-        fixed = {"milliseconds": 1e-3, "minutes": 60, "hours": 3600, "days": DAY_SECONDS}
-        return self._length if unit == "epochs" else fixed.get(unit, 1)
+        return self._length if unit == "epochs" else _UNIT_SECONDS.get(unit, 1)
 
     def _counted_times(self, timing: Column, unit: str) -> RowTimes:
         values, factor = timing.numbers, self._seconds_in(unit, timing)
@@ -201,18 +207,35 @@ class TimeReader:
         times = RowTimes((values - first) * factor, values, [timing], described)
         return self._with_durations(times, unit)
 
+    def _unix_times(self, timing: Column, start: Start, per_second: float) -> RowTimes:
+        onsets = (timing.numbers - np.nanmin(timing.numbers[self.staged])) / per_second
+        unit = {1: "seconds", 1e3: "milliseconds", 1e6: "microseconds", 1e9: "nanoseconds"}
+        times = RowTimes(onsets, onsets, [timing], f"Unix times in {unit[per_second]}", start)
+        return self._with_durations(times, unit[per_second])
+
     def _clock_times(self, timing: Column) -> RowTimes:
         dates = [c for c in self.columns if c.role == "date" and c is not timing][:1]
         onsets, start, dated = clock.from_stamps(timing.stamps, dates[0].cells if dates else None)
         title, first = words(timing.title), self._sample[timing].cells[0].lower()
         steps = np.diff(np.unique(onsets[self.staged]))
-        if _TWO_FIELDS.fullmatch(first) and len(steps) > 2 and (steps % 1800 == 0).all():
+        if (
+            _TWO_FIELDS.fullmatch(first)
+            and len(steps) > 2
+            and not (steps % (60 * self._length)).any()
+        ):
+            since = timing.stamps.times / 60
+            since[self.staged] = np.unwrap(since[self.staged], period=3600)
+            if np.median(np.diff(since[self.staged])) == self._length:  # a row for each epoch
+                times = RowTimes(since, since, [timing], "minutes and seconds into the recording")
+                return self._with_durations(times, "seconds")
             raise HypnotorchError(
                 f"{self.name} does not say whether '{first}' under '{timing.label}' is hours and "
                 "minutes, or minutes and seconds. Write its times as hh:mm:ss."
             )
         if start and re.search("elapsed|relative", title):
             onsets, start = onsets + start.seconds, None
+        if start and re.search(r"\butc\b", title):
+            start = start._replace(in_utc=True)
         is_clock = dated or re.search("clock|heure|uhr", title) or re.search(r"\s|t|m", first)
         unit = "clock times" if start else "times into the recording"
         times = RowTimes(

@@ -1,10 +1,13 @@
 """Writing our hypnograms, and knowing them again."""
 
 import datetime
+import re
 from pathlib import Path
+from typing import Any
 
-from hypnotorch.files import atomic
-from hypnotorch.hypnogram import FIVE, Stages, StageSet, Start, find_stretches
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.files import atomic, write_csv
+from hypnotorch.hypnogram import FIVE, Hypnogram, Stages, StageSet, Start, find_stretches
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recordings.recording import SCORER_MARK
 
@@ -16,6 +19,30 @@ def is_prediction(path: Path) -> bool:
         head.startswith(b"onset,duration,stage,confidence,p_W")
         or f" {SCORER_MARK} ".encode() in head[88:168]
     )
+
+
+def is_consensus(path: Path) -> bool:
+    """Whether `agree` wrote this file."""
+    head = first_bytes(path, 64) if path.is_file() and path.stat().st_size else b""
+    return re.search(rb"onset\W+duration\W+stage\W+share", head) is not None
+
+
+def write_consensus(path: Path, hypnogram: Hypnogram, share: Any, stage_set: StageSet) -> None:
+    """Write a row for each epoch. A scoring need not begin with its recording, so add the clock."""
+    if path.exists() and not is_consensus(path):
+        raise HypnotorchError(
+            f"{path} exists and was not written by hypnotorch, so it is left alone. "
+            "Choose another --out folder."
+        )
+    start, length, rows = hypnogram.start, hypnogram.epoch_seconds, []
+    for epoch, stage in enumerate(hypnogram.stages.tolist()):
+        onset = round(hypnogram.origin + epoch * length, 3)
+        rows.append([f"{onset:.10g}", f"{length:g}", stage_set.name(stage), round(share[epoch], 3)])
+        if start:
+            time = datetime.datetime.min + datetime.timedelta(1, start.seconds + onset)
+            rows[-1].append(time.time().isoformat())
+    header = ["onset", "duration", "stage", "share"]
+    write_csv(path, [*header, "clock"] if start else header, rows)
 
 
 def write_hypnogram(

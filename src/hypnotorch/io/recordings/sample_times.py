@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import DAY_SECONDS, Start
+from hypnotorch.hypnogram import DAY_SECONDS, Start, unix_start
 from hypnotorch.io import limits, tables
 from hypnotorch.io.recordings.arrays import SampleOptions
 from hypnotorch.io.recordings.channels import LOWEST_SFREQ
@@ -21,7 +21,6 @@ from hypnotorch.io.recordings.recording import Segment, Signal
 
 Seconds = NDArray[np.float64]
 
-_UNIX_SECONDS = (6e8, 5e9)  # from 1989 to 2128
 _PAUSE_SECONDS = 2.0  # Samples that are stamped on arrival come in bursts, with shorter pauses.
 _SAME_RATE = 0.02
 
@@ -145,12 +144,9 @@ def _counter_steps(counter: NDArray[np.float64] | None, n_rows: int) -> NDArray[
 
 def _counted(column: Any, title: str) -> Timestamps:
     values = column.to_numpy(float)
-    for per_second in (1, 1e3, 1e6, 1e9):
-        if _UNIX_SECONDS[0] < values[0] / per_second < _UNIX_SECONDS[1]:
-            began = datetime.datetime.fromtimestamp(values[0] / per_second, datetime.UTC)
-            note = "The timestamps are Unix times, so clock times are in UTC."
-            start = _start(began)._replace(in_utc=True)
-            return Timestamps((values - values[0]) / per_second, start, (note,))
+    if unix := unix_start(values[0]):
+        note = "The timestamps are Unix times, so clock times are in UTC."
+        return Timestamps((values - values[0]) / unix[1], unix[0], (note,))
     in_milliseconds = re.search(r"\b(?:ms|msec|milliseconds?)\b", tables.normalise_name(title))
     return Timestamps((values - values[0]) / (1e3 if in_milliseconds else 1), None)
 

@@ -1,0 +1,1 @@
+"""Scorers' files in, their agreement and their consensus out. Nothing here imports torch."""

@@ -1,0 +1,101 @@
+"""`hypnotorch.agree`, and the files that its result is saved as."""
+
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hypnotorch.agreement.aligning import align_nights
+from hypnotorch.agreement.scorers import read_scorers
+from hypnotorch.errors import HypnotorchError, os_errors_explained
+from hypnotorch.evaluation.agreement import ScoredBySeveral, consensus, measure_agreement
+from hypnotorch.files import write_json
+from hypnotorch.hypnogram import STAGE_SETS, Hypnogram, StageSet
+from hypnotorch.io.hypnograms import HypnogramOptions
+from hypnotorch.io.hypnograms.writing import write_consensus
+from hypnotorch.notes import merge_over_nights
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How well scorers and candidates agree. Its first five fields are those of agreement.json."""
+
+    scorers: dict[str, Any] = field(repr=False)
+    candidates: dict[str, Any] = field(repr=False)
+    pairs: list[dict[str, Any]] = field(repr=False)
+    consensus: dict[str, Any]
+    warnings: list[str]
+    nights: list[ScoredBySeveral] = field(repr=False)
+    stage_set: StageSet = field(repr=False)
+
+    def save(self, folder: PathLike) -> Path:
+        """Write agreement.json, agreement.html, figures/ and consensus/, and return the page."""
+        from hypnotorch.reports.agreement import write_report
+
+        folder = Path(folder)
+        keys = ("scorers", "candidates", "pairs", "consensus", "warnings")
+        content = {key: getattr(self, key) for key in keys}
+        header = {"format_version": FORMAT_VERSION, "stages": list(self.stage_set.names)}
+        with os_errors_explained():
+            for night in self.nights:
+                stages, share = consensus(list(night.scorers.values()))
+                hypnogram = Hypnogram(stages, night.origin, night.start, night.epoch_seconds)
+                path = folder / "consensus" / f"{night.name}.csv"
+                write_consensus(path, hypnogram, share, self.stage_set)
+            write_json(folder / "agreement.json", header | content)
+            return write_report(folder, content, self.nights, self.stage_set)
+
+
+def agree(
+    scorers: PathLike | Sequence[PathLike],
+    candidates: PathLike | Sequence[PathLike] = (),
+    *,
+    stages: int = 5,
+    stage_column: str | None = None,
+    stage_map: Mapping[Any, str] | None = None,
+    epoch_seconds: float | None = None,
+) -> Agreement:
+    """Measure how well scorers agree with each other, and candidates with them.
+
+    Args:
+        scorers: For each, a hypnogram or a folder of them. A table may hold several scorers.
+        candidates: The same for models or trainees, who have no vote. `score`'s output will do.
+        stages: 5, 4, 3 or 2.
+        stage_column: The one column, sheet or scorer to read of each file.
+        stage_map: The stage for each label or code that is unclear.
+        epoch_seconds: The length of the epochs, for files that do not show it.
+    """
+    codes = {str(code): stage for code, stage in (stage_map or {}).items()}
+    options = HypnogramOptions(stage_column, codes, epoch_seconds, stages=stages)
+    voting, others = _paths(scorers), _paths(candidates)
+    with os_errors_explained():
+        found = read_scorers([*voting, *others], options)
+    voters, judged = (
+        {name: own for argument in part for name, own in argument.items()}
+        for part in (found[: len(voting)], found[len(voting) :])
+    )
+    if not voters or len(voters) + len(judged) < 2:
+        raise HypnotorchError("Agreement needs two scorers, or a scorer and a --candidate.")
+    nights, warnings = align_nights(voters, judged)
+    scorings = [scoring for own in (voters | judged).values() for scoring in own.values()]
+    notes = {f"{s.path.parent.name}/{s.path.name}": s.hypnogram.notes for s in scorings}
+    warnings += merge_over_nights(notes, "file")
+    if unused := set(codes).intersection(*(s.hypnogram.unused_map or () for s in scorings)):
+        warnings.append(f"--stage-map names {', '.join(sorted(unused))}, which no file holds.")
+    for warning in warnings:
+        log.warning(warning)
+    measured = measure_agreement(nights, STAGE_SETS[stages])
+    return Agreement(**measured, warnings=warnings, nights=nights, stage_set=STAGE_SETS[stages])
+
+
+def _paths(given: PathLike | Sequence[PathLike]) -> list[Path]:
+    several = [given] if isinstance(given, str | os.PathLike) else given
+    return [Path(path).expanduser() for path in several]

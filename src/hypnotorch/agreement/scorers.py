@@ -1,0 +1,137 @@
+"""Reading what each scorer and candidate gave: a hypnogram, a folder of them, or a wide table."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from hypnotorch.data.sources.pairing import base_name, may_be_hypnogram, night_key
+from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.hypnogram import Hypnogram
+from hypnotorch.io.hypnograms import (
+    HYPNOGRAM_SUFFIXES,
+    HypnogramOptions,
+    NoStagesError,
+    is_prediction,
+    read_hypnogram,
+)
+from hypnotorch.io.hypnograms.reading import read_in_own_epochs
+from hypnotorch.io.hypnograms.stage_names import SeveralScoringsError
+from hypnotorch.io.limits import first_bytes
+from hypnotorch.io.recordings import open_recording, stem, walk
+
+_NO_SCORINGS = ("summary", "manifest", "participants", "readme", "license", "agreement")
+
+
+class Scoring(NamedTuple):
+    """One scorer's hypnogram of one night."""
+
+    night: str  # its name
+    path: Path
+    hypnogram: Hypnogram
+
+
+Scorer = dict[str, Scoring]  # by the key that pairs a night across scorers
+
+
+def read_scorers(paths: Sequence[Path], options: HypnogramOptions) -> list[dict[str, Scorer]]:
+    """Return for each argument its scorers by name. No two have the same name."""
+    if twice := [path for path, n in Counter(p.resolve() for p in paths).items() if n > 1]:
+        raise HypnotorchError(f"{twice[0]} is given twice. Give each scorer once.")
+    one_night = not any(path.is_dir() for path in paths)
+    found = [_read_argument(path, options, one_night) for path in paths]
+    uses = Counter(c or _name(path) for path, own in zip(paths, found, strict=True) for c in own)
+
+    def name(path: Path, column: str) -> str:
+        if uses[column or _name(path)] == 1:
+            return column or _name(path)
+        return f"{path.as_posix()}/{column}" if column else path.as_posix()
+
+    return [
+        {name(path, column): scorer for column, scorer in own.items()}
+        for path, own in zip(paths, found, strict=True)
+    ]
+
+
+def _name(path: Path) -> str:
+    return path.resolve().name if path.is_dir() else stem(path)
+
+
+def _read_argument(path: Path, options: HypnogramOptions, one_night: bool) -> dict[str, Scorer]:
+    """Return the scorers by the column that names them, or under "" if there is only one."""
+    files = _hypnogram_files(path) if path.is_dir() else [path]
+    by_file = {}
+    for file in files:
+        with suppress(*[NoStagesError] if path.is_dir() else []):
+            by_file[file] = _read_columns(file, options)
+    if not by_file:
+        raise HypnotorchError(f"{path} holds no hypnograms. Give a folder with one for each night.")
+    columns = list(dict.fromkeys(column for own in by_file.values() for column in own if column))
+    repeated = Counter((night_key(file), file.parent) for file in by_file)
+    in_folders = Counter(key for key, _ in repeated)
+    scorers: dict[str, Scorer] = defaultdict(dict)
+    for file, own in by_file.items():
+        if columns and "" in own:  # Where scorers agree throughout, a file seems to hold one.
+            own = _read_named(file, columns, options) or own
+        night, key = base_name(file), "" if one_night else night_key(file)
+        if in_folders[key] > 1:  # like P01/scoring.txt and P02/scoring.txt
+            night = key = "-".join([*file.relative_to(path).parent.parts, night])
+        for column, hypnogram in own.items():
+            first = scorers[column].setdefault(key, Scoring(night, file, hypnogram))
+            if first.hypnogram.stages.tolist() != hypnogram.stages.tolist():
+                raise HypnotorchError(
+                    f"{listing([first.path, file])} are different scorings of one night. "
+                    "Give each scorer a folder of their own."
+                )
+    return scorers
+
+
+def _hypnogram_files(folder: Path) -> list[Path]:
+    """Of what `score` wrote for a night, only the CSV counts."""
+    files = [
+        path
+        for path in walk(folder)
+        if path.suffix.lower() in HYPNOGRAM_SUFFIXES and path.stem.lower() not in _NO_SCORINGS
+    ]
+    predicted = {(path.parent, night_key(path)) for path in files if is_prediction(path)}
+    return [
+        path
+        for path in files
+        if (path.suffix == ".csv" and is_prediction(path))
+        or ((path.parent, night_key(path)) not in predicted and may_be_hypnogram(path))
+    ]
+
+
+def _read_columns(path: Path, options: HypnogramOptions) -> dict[str, Hypnogram]:
+    if is_prediction(path):  # The options are for the scorers' files.
+        return {"": _with_start(path, _read(path, HypnogramOptions(stages=options.stages)))}
+    try:
+        return {"": _read(path, options)}
+    except SeveralScoringsError as error:
+        if options.stage_column or not error.choices:
+            raise
+        return {c: _read(path, replace(options, stage_column=c)) for c in error.choices}
+
+
+def _read_named(path: Path, columns: list[str], options: HypnogramOptions) -> dict[str, Hypnogram]:
+    found = {}
+    for column in columns:
+        with suppress(HypnotorchError):
+            found[column] = _read(path, replace(options, stage_column=column))
+    return found
+
+
+def _read(path: Path, options: HypnogramOptions) -> Hypnogram:
+    first_bytes(path, 1)
+    return read_in_own_epochs(partial(read_hypnogram, path), options)
+
+
+def _with_start(path: Path, hypnogram: Hypnogram) -> Hypnogram:
+    """Take the recording's start from the EDF+ file that `score` wrote beside its CSV."""
+    edf = path.with_name(f"{path.stem}-Hypnogram.edf")
+    start = open_recording(edf).start if is_prediction(edf) else hypnogram.start
+    is_known = start is not None and (start.seconds or start.date)
+    return replace(hypnogram, start=start if is_known else None)

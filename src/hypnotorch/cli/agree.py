@@ -1,0 +1,55 @@
+"""`hypnotorch agree`: how well scorers and models agree."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from hypnotorch.agreement.api import agree
+from hypnotorch.cli.flags import add_hypnogram_flags
+from hypnotorch.evaluation.scores import format_interval
+from hypnotorch.io.hypnograms import parse_stage_map
+from hypnotorch.terminal import print_table
+
+_SHOWN = ("kappa", "accuracy", "macro_f1")
+
+
+def run(command: str, arguments: list[str]) -> int:
+    """Measure the agreement, write its files, and print the main scores."""
+    parser = argparse.ArgumentParser(
+        f"hypnotorch {command}",
+        description="Compare scorers with each other, and models or trainees with them.",
+    )
+    add = parser.add_argument
+    add("scorers", nargs="+", type=Path, metavar="SCORER", help="a hypnogram, or a folder of them")
+    add(
+        "--candidate",
+        nargs="+",
+        action="extend",
+        type=Path,
+        default=[],
+        help="the like for one who has no vote, such as the output folder of `score`",
+    )
+    add("--out", type=Path, default=Path("agreement"), metavar="DIR", help="default: agreement")
+    add_hypnogram_flags(parser)
+    args = parser.parse_args(arguments)
+    result = agree(
+        args.scorers,
+        args.candidate,
+        stages=args.stages or 5,
+        stage_column=args.stage_column,
+        stage_map=parse_stage_map(args.stage_map),
+        epoch_seconds=args.epoch_seconds,
+    )
+    page = result.save(args.out)
+    judged = {f"{name} (candidate)": entry for name, entry in result.candidates.items()}
+    rows = [
+        _row(name, entry) for name, entry in (result.scorers | judged).items() if entry["n_epochs"]
+    ]
+    print_table(["Against the other scorers", "κ", "Accuracy", "Macro-F1", "Epochs"], rows)
+    print(f"Consensus: {args.out / 'consensus'}\nReport: {page}")
+    return 0
+
+
+def _row(name: str, entry: dict[str, Any]) -> list[str]:
+    scores = (format_interval(entry[key], *entry["intervals"][key]) for key in _SHOWN)
+    return [name, *scores, f"{entry['n_epochs']:,}"]
