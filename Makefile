@@ -47,6 +47,7 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	npx --yes @biomejs/biome@2.6.11 check --error-on-warnings
 
 # torchaudio's libraries need CUDA, and beside a CPU build of torch they stop braindecode's import.
 .venv-peers/.installed: pyproject.toml constraints.txt
@@ -58,9 +59,10 @@ lint: .venv/.dev
 peers: .venv-peers/.installed
 	$(PEERS)/python -W ignore benchmarks/parity.py
 
-bench: .venv-peers/.installed
+bench: .venv-peers/.installed .venv/.dev
 	$(AVX2) $(PEERS)/python benchmarks/speed.py
 	$(AVX2) $(PEERS)/python benchmarks/scale.py
+	$(AVX2) $(BIN)/python benchmarks/review.py
 
 reproduce: install
 	HYPNOTORCH=$(BIN)/hypnotorch benchmarks/reproduce.sh $(FOLDS) $(ARGS)

@@ -10,6 +10,8 @@ from typing import Any
 
 from hypnotorch.cli.flags import add_hypnogram_flags, add_sample_flags
 from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.evaluation.scores import format_score
+from hypnotorch.evaluation.statistics import TITLES, sleep_statistics, statistic_title
 from hypnotorch.hypnogram import Hypnogram, Start, count_stages
 from hypnotorch.io.hypnograms import (
     HypnogramOptions,
@@ -52,6 +54,7 @@ def run(command: str, arguments: list[str]) -> int:
         parse_stage_map(args.stage_map),
         args.epoch_seconds,
         stages=args.stages or 5,
+        keep_model_rows=True,
     )
     samples = SampleOptions(args.sfreq, args.unit)
     samples.check_applies([args.recording or args.file])
@@ -129,6 +132,9 @@ def _of_hypnogram(hypnogram: Hypnogram, options: HypnogramOptions) -> dict[str, 
         "lights_off": list(hypnogram.lights_off),
         "lights_on": list(hypnogram.lights_on),
         "reading": dict(hypnogram.reading),
+        "statistics": sleep_statistics(
+            hypnogram.stages, hypnogram.epoch_seconds, options.stage_set
+        ),
     }
 
 
@@ -166,6 +172,10 @@ def _print(found: dict[str, Any]) -> None:
         epochs = f"{counted(total, 'epoch')} of {found['epoch_seconds']:g} s"
         print(f"Hypnogram: {epochs} ({hours:.1f} h){start}{holes}")
         print_table(["Stage", *found["counts"]], [["Epochs", *map(str, found["counts"].values())]])
+        values = (
+            [statistic_title(key), format_score(found["statistics"][key], 1)] for key in TITLES
+        )
+        print_table(["Over the whole hypnogram", ""], values)
         for key, text in found["reading"].items():
             print(f"{key.replace('_', ' ').capitalize()}: {text}")
         for side in ("off", "on"):

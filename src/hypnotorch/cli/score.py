@@ -51,6 +51,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
     )
     add("--hypnogram", type=Path, metavar="FILE", help="an expert's scoring to compare with")
     add("--resolution", type=float, metavar="S", help="seconds a stage (U-Sleep only)")
+    add("--review", action="store_true", help="also write a page to see the EEG and correct stages")
     add("--no-report", action="store_true", help="write no HTML page, which is quicker")
     add("--skip-existing", action="store_true", help="keep results whose inputs are unchanged")
     add("--device", default="cpu", help="cpu (default), cuda, cuda:N, mps or auto")
@@ -117,6 +118,7 @@ def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
             args.hypnogram_offset,
         ),
         report=not args.no_report,
+        review=args.review,
     )
     device = find_device(args.device)
     if args.network:
@@ -173,6 +175,8 @@ def _print(outcome: "NightResult", cohort: "CohortScorer") -> None:
             f"{listing(result['channels'])}. {title}: {cohort.folder / outcome.name}.{ending}",
             flush=True,
         )
+        if cohort.scorer.options.review:
+            print(f"Review: {cohort.folder / outcome.name}-review.html", flush=True)
 
 
 def _find_recordings(given: list[Path], samples: SampleOptions) -> list[Path]:

@@ -11,6 +11,7 @@ from hypnotorch.data.options import DataOptions
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.errors import counted, listing
 from hypnotorch.hypnogram import count_stages
+from hypnotorch.io.hypnograms.reviewed import UNFAIR_SAMPLE
 from hypnotorch.io.recordings.montage import EMG_IN_PAIRS
 from hypnotorch.notes import merge_alike, merge_over_nights
 from hypnotorch.preprocessing import ica_applies
@@ -41,6 +42,14 @@ def option_warnings(opened: Sequence[OpenedNight], options: DataOptions) -> list
     if not options.in_bed and any(n.night.lights_off or n.night.lights_on for n in opened):
         log.info("The manifest's lights_off and lights_on apply only with data.in_bed=true.")
     return warnings
+
+
+def review_warnings(opened: Sequence[OpenedNight], held_out: Sequence[str]) -> list[str]:
+    """Return a warning if a night of the `held_out` subjects was reviewed only in part."""
+    partly = [
+        n.night.name for n in opened if n.hypnogram.n_from_model and n.night.subject in held_out
+    ]
+    return [f"{listing(partly)}: {UNFAIR_SAMPLE}"] if partly else []
 
 
 def signal_warnings(nights: Sequence[PreparedNight], input_spec: InputSpec) -> list[str]:

@@ -71,6 +71,7 @@ def prepare_nights(
         parts = parts._replace(train=sorted(set(everyone) - {*parts.val, *parts.test}))
     warnings = [f"Skipped: {fault}" for fault in faults]
     warnings += checks.option_warnings(opened, options) + checks.signal_warnings(nights, input_spec)
+    warnings += checks.review_warnings(opened, [*parts.val, *parts.test])
     data = PreparedData(nights, parts, options, input_spec, warnings)
     checks.log_summary(data)
     return data

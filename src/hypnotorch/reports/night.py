@@ -71,8 +71,7 @@ def overview(
     shares.legend(reverse=True, **_LEGEND)
 
     spectra, column_seconds, hertz, channel = spectrogram
-    known = spectra[np.isfinite(spectra)]
-    low, high = np.percentile(known, [3, 99]) if len(known) else (0, 1)
+    low, high = spectrogram.limits()
     until = edges[0] + len(spectra) * column_seconds
     extent = (edges[0], until, -hertz / 2, (spectra.shape[1] - 0.5) * hertz)
     image = power.imshow(

@@ -21,6 +21,12 @@ class Spectrogram(NamedTuple):
     hertz_step: float
     label: str
 
+    def limits(self) -> tuple[float, float]:
+        """Return the decibels that a colour map should run between."""
+        known = self.decibels[np.isfinite(self.decibels)]
+        low, high = np.percentile(known, [3, 99]) if len(known) else (0, 1)
+        return float(low), float(high)
+
 
 def spectrogram(
     recording: Recording, lead: Derivation, begin: float, seconds: float

@@ -59,6 +59,7 @@ def score(
     stage_map: Mapping[Any, str] | None = None,
     epoch_seconds: float | None = None,
     hypnogram_offset: float | None = None,
+    review: bool = False,
 ) -> ScoredNight:
     """Stage a night with the model's own preprocessing.
 
@@ -86,6 +87,7 @@ def score(
         stage_map: The stage for each label or code of `hypnogram` that is unclear.
         epoch_seconds: The length of the epochs in `hypnogram`.
         hypnogram_offset: Seconds from the start of the recording to that of `hypnogram`.
+        review: Keep the signals, so that `save` also writes the page for reviewing them.
     """
     models = model if isinstance(model, list | tuple) else [model]
     codes = {str(code): stage for code, stage in (stage_map or {}).items()}
@@ -97,6 +99,7 @@ def score(
         lights_off=lights_off,
         lights_on=lights_on,
         light_phase=None if light_phase is None else LightPhase.parse(light_phase),
+        review=review,
         hypnogram=hypnogram,
         hypnogram_options=HypnogramOptions(stage_column, codes, epoch_seconds, hypnogram_offset),
     )

@@ -78,7 +78,9 @@ class CohortScorer:
         return NightResult(path, name, self._result(name), skipped=night is None)
 
     def _is_finished(self, name: str, digest: str) -> bool:
-        endings = [".csv", "-Hypnogram.edf"] + ([".html"] if self.scorer.options.report else [])
+        options = self.scorer.options
+        pages = {".html": options.report, "-review.html": options.review}
+        endings = [".csv", "-Hypnogram.edf", *filter(pages.get, pages)]
         with suppress(OSError, ValueError, KeyError, TypeError):
             whole = all((self.folder / f"{name}{ending}").stat().st_size for ending in endings)
             return whole and self._result(name)["inputs"] == digest

@@ -1,4 +1,4 @@
-"""A scored night, and the four files that it is saved as."""
+"""A scored night, and the files that it is saved as."""
 
 import os
 from dataclasses import dataclass, field
@@ -12,11 +12,12 @@ from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.evaluation.daily import LightPhase
 from hypnotorch.evaluation.statistics import flat_statistics
 from hypnotorch.files import write_csv, write_json
-from hypnotorch.hypnogram import DAY_SECONDS, Stages, StageSet, Start
+from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram, Stages, StageSet, Start
 from hypnotorch.io.hypnograms import is_prediction, write_hypnogram
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.models.pipeline import Pipeline
 from hypnotorch.reports.leads import LeadStates
+from hypnotorch.reports.review.signals import Trace
 from hypnotorch.reports.spectrogram import Spectrogram
 from hypnotorch.reports.style import format_period
 
@@ -32,7 +33,9 @@ class ReportDetails:
     codes: Stages
     expert: Stages | None
     start: Start | None
-    spectrogram: Spectrogram | None  # None: there is to be no report
+    spectrogram: Spectrogram | None  # None: there is to be no page
+    has_report: bool
+    traces: list[Trace]  # none: there is to be no review page
     light_phase: LightPhase | None
     leads: LeadStates
     networks: list[str]
@@ -66,6 +69,8 @@ class ScoredNight:
     def save(self, folder: PathLike, name: str | None = None, *, inputs: str | None = None) -> Path:
         """Write NAME.csv, NAME-Hypnogram.edf, NAME.json and NAME.html, and return the last one.
 
+        A night that was scored with `review=True` also gets NAME-review.html.
+
         Args:
             inputs: A digest of all that made the result, by which `--skip-existing` knows it.
         """
@@ -91,12 +96,14 @@ class ScoredNight:
             "trained_on": "; ".join(dict.fromkeys(summaries)),
             "simulated_model": any(one and one.simulated for one in origins),
         }
-        if details.spectrogram is not None:
+        if details.has_report:
             self._write_report(page, context)
+        if details.traces:
+            self._write_review(folder / f"{name}-review.html", name, context)
         content = {"format_version": FORMAT_VERSION, **self.statistics, **context}
         content |= {"expert_statistics": self.expert_statistics, "inputs": inputs}
         write_json(summary, content)
-        return summary if details.spectrogram is None else page
+        return page if details.has_report else summary
 
     def _table(self) -> tuple[list[str], list[list[Any]]]:
         columns = [f"p_{stage}" for stage in self._details.stage_set.names]
@@ -111,6 +118,29 @@ class ScoredNight:
             for row, code in zip(rows, expert.repeat(len(rows) // len(expert)), strict=True):
                 row.append(self._details.stage_set.name(int(code)))
         return ["onset", "duration", "stage", "confidence", *columns], rows
+
+    def _write_review(self, path: Path, name: str, context: dict[str, Any]) -> None:
+        from hypnotorch.reports.review.page import write_review
+
+        details = self._details
+        assert details.spectrogram is not None
+        length = details.pipelines[0].preprocessing.epoch_seconds
+        by_epoch = self.probabilities.reshape(
+            -1, round(length / self.duration), len(details.stage_set)
+        )
+        stages = details.codes if details.expert is None else details.expert
+        write_review(
+            path,
+            name=name,
+            grid=Hypnogram(stages, float(self.onsets[0]), details.start, length),
+            has_expert=details.expert is not None,
+            probabilities=by_epoch.mean(axis=1),
+            stage_set=details.stage_set,
+            traces=details.traces,
+            spectrogram=details.spectrogram,
+            warnings=self.warnings,
+            simulated_model=context["simulated_model"],
+        )
 
     def _write_report(self, path: Path, context: dict[str, Any]) -> None:
         from hypnotorch.reports import figures, night  # Matplotlib is a slow import.

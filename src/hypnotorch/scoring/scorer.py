@@ -25,6 +25,7 @@ from hypnotorch.io.hypnograms import (
     read_hypnogram,
     time_in_bed,
 )
+from hypnotorch.io.hypnograms.reviewed import UNFAIR_SAMPLE
 from hypnotorch.io.recordings import require_epochs
 from hypnotorch.io.recordings.channels import Derivation
 from hypnotorch.io.recordings.datasets import known_dataset
@@ -34,7 +35,8 @@ from hypnotorch.models.pipeline import staging_pipeline_of, with_stages
 from hypnotorch.models.published import seen_dataset_warning
 from hypnotorch.networks import Network
 from hypnotorch.notes import merge_alike
-from hypnotorch.reports.leads import lead_states
+from hypnotorch.reports.leads import LeadStates, lead_states
+from hypnotorch.reports.review.signals import Trace, traces_for_review
 from hypnotorch.reports.spectrogram import Spectrogram, spectrogram
 from hypnotorch.scoring.night import PathLike, ReportDetails, ScoredNight
 from hypnotorch.scoring.signals import ModelInput, read_inputs
@@ -56,6 +58,7 @@ class ScoringOptions:
     hypnogram: PathLike | None = None  # an expert's
     hypnogram_options: HypnogramOptions = field(default_factory=HypnogramOptions)
     report: bool = True
+    review: bool = False
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,9 @@ class LoadedNight:
     expert: Hypnogram | None
     bed: TimeInBed
     warnings: list[str]
-    spectrogram: Spectrogram | None  # None without a report
+    spectrogram: Spectrogram | None  # None without a page
+    lead_states: LeadStates
+    traces: list[Trace]  # for the review page
 
 
 class Scorer:
@@ -113,6 +118,11 @@ class Scorer:
         inputs = read_inputs(leads, self.networks, options.channels, origin, n_epochs)
         notes = [note for one in inputs for note in one.notes]
         shown, seconds = _liveliest(inputs[0]), n_epochs * self.epoch_seconds
+        states, traces = lead_states([(one.choice, one.prepared) for one in inputs]), []
+        if options.review:
+            chosen = [one.choice for one in inputs]
+            traces = traces_for_review(leads, chosen, states, origin, self.epoch_seconds)
+        has_page = options.report or options.review
         warnings = [*recording.notes, *warnings, *notes, *bed.notes]
         return LoadedNight(
             name=name,
@@ -122,7 +132,9 @@ class Scorer:
             expert=expert,
             bed=bed,
             warnings=warnings,
-            spectrogram=spectrogram(recording, shown, origin, seconds) if options.report else None,
+            spectrogram=spectrogram(recording, shown, origin, seconds) if has_page else None,
+            lead_states=states,
+            traces=traces,
         )
 
     def stage(self, night: LoadedNight) -> ScoredNight:
@@ -170,7 +182,9 @@ class Scorer:
                 start=night.recording.start,
                 spectrogram=night.spectrogram,
                 light_phase=self.options.light_phase,
-                leads=lead_states([(one.choice, one.prepared) for one in night.inputs]),
+                leads=night.lead_states,
+                has_report=self.options.report,
+                traces=night.traces,
                 networks=self.names,
                 pipelines=self.pipelines,
             ),
@@ -186,6 +200,8 @@ class Scorer:
         found = read_hypnogram(Path(path), options, recording)
         expert = place_on_recording(found, recording, str(path), options)
         warnings = list(expert.notes)
+        if expert.n_from_model:
+            warnings.append(UNFAIR_SAMPLE)
         if expert.unused_map:
             warnings.append(f"--stage-map names {listing(expert.unused_map)}, which {path} lacks.")
         for pipeline in self.pipelines:

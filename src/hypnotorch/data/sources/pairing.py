@@ -29,7 +29,7 @@ _RARER_SUFFIXES = (".rml", ".vmrk", ".annot", ".eannot", ".vis", *_ARRAY_SUFFIXE
 _ENDINGS = re.compile(
     r"(?:[-_. ]+(?:(?<!acq-)psg|eeg|raw|edf|rec|hypno(?:gram)?|hyp"
     r"|(?:sleep[-_ ]?)?(?:scoring|stages?|profile)|staging|scores?|labels?"
-    r"|annotations?|annot|events|nsrr|profusion|30s|reviewed|consensus))+$",
+    r"|annotations?|annot|events|nsrr|profusion|30s|reviewed(?: ?\(\d+\))?|consensus))+$",
     re.IGNORECASE,
 )
 _RARER_ENDINGS = re.compile(r"[-_. ]+(?:base|allscore|stg)$", re.IGNORECASE)  # MASS, Wisconsin

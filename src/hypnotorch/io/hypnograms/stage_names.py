@@ -57,6 +57,7 @@ class HypnogramOptions:
     stages: int = 5  # the stage set that the codes index
     grid_seconds: float = USUAL_EPOCH_SECONDS  # the length of the epochs that come out
     assumed_seconds: float = USUAL_EPOCH_SECONDS  # in the file, unless the user gives it
+    keep_model_rows: bool = False  # of a reviewed file, which are no labels
 
     def __post_init__(self) -> None:
         if self.stages not in STAGE_SETS:

@@ -8,6 +8,7 @@ import numpy as np
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram, Start
 from hypnotorch.io.hypnograms.lights import add_lights_marks
+from hypnotorch.io.hypnograms.reviewed import without_model_rows
 from hypnotorch.io.hypnograms.stage_events import (
     LabelledRows,
     epoch_length_error,
@@ -32,6 +33,10 @@ def read_table(
     stages = stage_column(table.columns, name, options)
     others = [column for column in table.columns if column is not stages]
     stages, events = _beside_events(stages, others)
+    n_from_model, notes = 0, table.notes
+    if not options.keep_model_rows:
+        stages, n_from_model, said = without_model_rows(stages, others, name)
+        notes += said
     only_stages = stages.role == "stage" or is_titled_stages(table)
     coded = stages.is_integer or only_stages
     times = _read_times(stages, others, name, options, rates, coded=coded) if others else None
@@ -71,7 +76,8 @@ def read_table(
     return replace(
         hypnogram,
         row_seconds=options.file_seconds if by_count and not stated else None,
-        notes=(*table.notes, *hypnogram.notes),
+        n_from_model=n_from_model,
+        notes=(*notes, *hypnogram.notes),
         reading=(*reading, *hypnogram.reading),
     )
 

@@ -12,7 +12,7 @@ from hypnotorch.io.recordings.leads import Leads
 from hypnotorch.io.recordings.measures import STEP_SECONDS, LeadMeasures
 from hypnotorch.io.recordings.montage import ChosenLeads
 
-_PLAUSIBLE_RANGE = (8, 2000)  # µV from peak to peak in a typical epoch
+PLAUSIBLE_RANGE = (8, 2000)  # µV from peak to peak in a typical epoch
 _CLIPPED_SHARE = 0.002
 
 
@@ -104,7 +104,7 @@ def _of_samples(
     lead: Derivation, own: LeadMeasures, typical: float | None, lossy: bool
 ) -> list[str]:
     warnings = []
-    if typical and not _PLAUSIBLE_RANGE[0] <= typical <= _PLAUSIBLE_RANGE[1]:
+    if typical and not PLAUSIBLE_RANGE[0] <= typical <= PLAUSIBLE_RANGE[1]:
         warnings.append(
             f"'{lead.label}' has an implausible amplitude: a typical epoch spans {typical:.3g} µV. "
             "Check its unit and gain."
