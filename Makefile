@@ -62,6 +62,7 @@ peers: .venv-peers/.installed
 bench: .venv-peers/.installed .venv/.dev
 	$(AVX2) $(PEERS)/python benchmarks/speed.py
 	$(AVX2) $(PEERS)/python benchmarks/scale.py
+	$(AVX2) $(BIN)/python benchmarks/steps.py
 	$(AVX2) $(BIN)/python benchmarks/review.py
 
 reproduce: install

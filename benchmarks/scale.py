@@ -33,7 +33,15 @@ from hypnotorch.preprocessing import Preprocessing
 from hypnotorch.tasks.staging import Staging
 from hypnotorch.terminal import print_table, show_messages
 
-MODELS = ("sleepstager", "chambon", "deepsleepnet", "usleep", "sincshallownet")
+MODELS = (
+    "sleepstager",
+    "chambon",
+    "deepsleepnet",
+    "usleep",
+    "sincshallownet",
+    "tinysleepnet",
+    "sleeptransformer",
+)
 Row = list[str]
 
 

@@ -274,9 +274,6 @@ def main(only: str) -> None:
         for name, target, ours, theirs, repeats in cases()
         if only in name
     ]
-    if only in "RobustSleepNet":  # It has no peer.
-        step = training(configured("robustsleepnet", 2)[0], torch.randn(32, 21, 2, 1800), True)
-        rows.append(["RobustSleepNet, training", f"{1000 * medians(step, repeats=5)[0]:,.0f}"])
     if only in "score":
         rows += scoring_rows()
     print_table(["Work", "Ours ms", "Peer ms", "Ratio", "Target"], rows)

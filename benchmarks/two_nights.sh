@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # The figures in docs/results.md and docs/self-supervision.md: each night against the other.
-# Usage: two_nights.sh models|published|ssl FOLDER_WITH_THE_TWO_NIGHTS
+# Usage: two_nights.sh models|sequences|published|ssl FOLDER_WITH_THE_TWO_NIGHTS
 set -euo pipefail
 export OMP_NUM_THREADS=1  # The thread count changes the rounding, and so the figures.
 out=logs/two-nights/$1
 data=(data=folder "data.root=$2" 'data.split.val=[]')
 both='data.split.test=[ucddb018],[ucddb022]'
+scaled=(model.preprocessing.{l_freq=0.3,normalize=recording,clip_iqr=20})
 budgets=data.labels_per_class=1,10,100,null
 
 sweep() { hypnotorch train -m "${data[@]}" "hydra.sweep.dir=$out/$1" "${@:2}"; }
@@ -16,10 +17,18 @@ if [ "$1" = models ]; then
     model.net.batch_norm=true model.preprocessing.l_freq=0.5
   sweep usleep model=usleep "$both" trainer.max_epochs=100
   sweep deepsleepnet model=deepsleepnet "$both" trainer.max_epochs=15
-  sweep deepsleepnet-scaled model=deepsleepnet "$both" trainer.max_epochs=15 \
-    model.preprocessing.l_freq=0.3 model.preprocessing.normalize=recording model.preprocessing.clip_iqr=20
+  sweep deepsleepnet-scaled model=deepsleepnet "$both" trainer.max_epochs=15 "${scaled[@]}"
   sweep sleepstager model=sleepstager "$both" trainer.max_epochs=30
   sweep sincshallownet model=sincshallownet "$both" trainer.max_epochs=15
+elif [ "$1" = sequences ]; then
+  # A night has about 40 sequences, so the recipes would take only two or three steps a pass.
+  # TinySleepNet keeps its batch, since batch norms cannot learn from one or two stretches of sleep.
+  tiny=(model=tinysleepnet "$both" model.train.optimizer.lr=1e-3 trainer.max_epochs=50)
+  transformer=(model=sleeptransformer "$both" data.batch_size=2 trainer.max_epochs=20)
+  sweep tinysleepnet "${tiny[@]}"
+  sweep tinysleepnet-scaled "${tiny[@]}" "${scaled[@]}"
+  sweep sleeptransformer "${transformer[@]}"
+  sweep sleeptransformer-scaled "${transformer[@]}" "${scaled[@]}"
 elif [ "$1" = published ]; then
   for night in ucddb018 ucddb022; do
     hypnotorch score "$2/$night-PSG.edf" --hypnogram "$2/$night-Hypnogram.edf" --out "$out/scored"

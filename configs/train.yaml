@@ -66,11 +66,11 @@ model:
     flat_microvolts: null  # an epoch of EEG or EOG that spans less counts as flat
   pretrain: null  # a phase like `train`, for the epoch encoder under a temporary classifier
   train:
-    sampling: epochs  # or oversampled, sequences, balanced_sequences
+    sampling: epochs  # or oversampled, sequences, balanced_sequences, consecutive_sequences
     sequence_length: 1  # epochs
     sequence_step: null  # for `sequences`: epochs between their starts; null is no overlap
     batch_size: 64
-    class_weights: true
+    class_weights: true  # true weights each stage by its rarity; or give weights, like {N1: 1.5}
     cohort_balance: 0  # 0 draws cohorts by their size, and 1 evenly
     augment: false  # U-Sleep's two augmentations
     augmentations: []  # each a _target_, such as hypnotorch.data.augmentations.SignFlip

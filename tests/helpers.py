@@ -21,6 +21,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 COMMAND = [sys.executable, str(ROOT / "train.py")]
 INSTALLED = str(Path(sys.executable).with_name("hypnotorch"))
 MODELS = sorted(path.stem for path in (ROOT / "configs" / "model").glob("*.yaml"))
+MODELS.remove("braindecode")  # It needs a name, and has tests of its own.
 SMALL = ["data=simulated", "data.n_subjects=5", "data.hours=0.675"]  # 81 epochs a night
 PROBABILITIES = ["p_W", "p_N1", "p_N2", "p_N3", "p_R"]
 # The same recipes on networks narrow enough for a test.
@@ -39,6 +40,11 @@ NARROW = {
         "model.preprocessing.sfreq=64",
     ],
     "robustsleepnet": ["model.train.sequence_step=21"],
+    "sleeptransformer": [
+        f"model.net.{change}"
+        for change in ("frame_blocks=1", "epoch_blocks=1", "feed_forward_size=32", "step=7")
+    ],
+    "tinysleepnet": ["model.net.n_filters=8", "model.net.lstm_size=16"],
     "sincshallownet": ["model.net.n_filters=6", "model.net.freq_stride=3"],
     "sleepstager": ["model.net.n_spatial_filters=3", "model.net.n_filters=[8,8]"],
 }

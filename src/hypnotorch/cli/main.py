@@ -22,6 +22,7 @@ _MODULES = {
     "score": "score",
     "agree": "agree",
     "explain": "explain",
+    "export": "export",
     "inspect": "inspect",
     "cache": "cache",
 }
@@ -37,6 +38,7 @@ Train, compare and apply sleep-staging networks.
   score     stage new nights             hypnotorch score NIGHT.edf
   agree     compare scorers and models   hypnotorch agree SCORER_A SCORER_B --candidate scored
   explain   find what a stage rests on   hypnotorch explain RUN
+  export    write a model as ONNX        hypnotorch export RUN/model --onnx model.onnx
   inspect   show what is read in a file  hypnotorch inspect FILE
   cache     show or prune the store      hypnotorch cache --prune
 

@@ -101,6 +101,22 @@ class TimeShift(RandomAugmentation):
         x[:] = np.roll(x, rng.integers(-most, most + 1), axis=2)
 
 
+class SequenceShift(RandomAugmentation):
+    """TinySleepNet's shift of a whole sequence against its labels, mirrored at the ends."""
+
+    probability: float = Field(1.0, ge=0, le=1)
+    share: float = Field(0.1, ge=0, le=0.5)  # of an epoch at most, either way
+
+    @override
+    def apply(self, x: Signal, rng: Generator) -> None:
+        n_epochs, n_chans, n_times = x.shape
+        most = round(self.share * n_times)
+        joined = np.pad(np.hstack(list(x)), [(0, 0), (most, most)], "reflect")
+        first = rng.integers(2 * most + 1)
+        shifted = joined[:, first : first + n_epochs * n_times]
+        x[:] = shifted.reshape(n_chans, n_epochs, n_times).swapaxes(0, 1)
+
+
 class Noise(RandomAugmentation):
     """White noise of `share` times each channel's standard deviation."""
 

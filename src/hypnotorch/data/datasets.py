@@ -19,7 +19,7 @@ from hypnotorch.io.recordings.recording import Signal
 Groups = Sequence[Sequence[int]]
 
 
-class EpochDataset(Dataset[tuple[Tensor, Tensor]]):
+class EpochDataset(Dataset[tuple[Tensor, ...]]):
     """The epochs of some nights. `BatchIndices` give `(batch, epochs, channels, samples)`.
 
     Args:
@@ -47,7 +47,7 @@ class EpochDataset(Dataset[tuple[Tensor, Tensor]]):
     def __len__(self) -> int:
         return int(self.bounds[-1])
 
-    def __getitem__(self, request: BatchIndices) -> tuple[Tensor, Tensor]:
+    def __getitem__(self, request: BatchIndices) -> tuple[Tensor, ...]:
         x, labels = self.read(request.epochs.ravel()), request.labels
         x = x.reshape(*request.epochs.shape, *x.shape[1:])
         rng = np.random.default_rng(request.seed)
@@ -63,7 +63,8 @@ class EpochDataset(Dataset[tuple[Tensor, Tensor]]):
         if blank is not None:
             x[blank] = 0
             labels = np.where(blank.all(axis=2), UNSCORED, labels)
-        return torch.from_numpy(x), torch.from_numpy(labels)
+        parts = (x, labels) if request.continued is None else (x, labels, request.continued)
+        return tuple(map(torch.from_numpy, parts))
 
     def read(self, epochs: Indices) -> Signal:
         """Return `(epochs, channels, samples)`, with zeros for channels that a night lacks."""

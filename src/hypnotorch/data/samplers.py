@@ -22,6 +22,7 @@ Indices = NDArray[np.int64]
 Samples = tuple[Indices, Indices]
 
 PADDING = -1  # an index that reads as zeros
+_MOST_SKIPPED = 4
 
 
 class BatchIndices(NamedTuple):
@@ -30,6 +31,7 @@ class BatchIndices(NamedTuple):
     epochs: Indices  # (batch, length)
     labels: Indices
     seed: int = 0  # for channel picks and augmentation, so that workers need no state
+    continued: NDArray[np.bool_] | None = None  # whether a row goes on from the last batch's
 
 
 @dataclass(kw_only=True)
@@ -181,6 +183,38 @@ class SequenceSampler(StagingSampler):
         tile, place = np.divmod(scored - self.bounds[night] + shifts[night], self.length)
         opens = np.append(True, (np.diff(tile) != 0) | (np.diff(night) != 0))
         return scored[opens], place[opens]
+
+
+@dataclass(kw_only=True)
+class ConsecutiveSequenceSampler(SequenceSampler):
+    """TinySleepNet's sampler: each row of a batch goes on where it stopped in the last one.
+
+    The nights are laid end to end in a random order, and each row walks through its own share.
+    """
+
+    @override
+    def draw(self, rng: Generator) -> Samples:
+        n_nights = len(self.bounds) - 1
+        # The sequences of a night begin up to four epochs late, so that their edges move.
+        skipped = rng.integers(_MOST_SKIPPED + 1, size=n_nights)
+        anchors, places = self._tiles(-skipped % self.length)
+        nights = np.searchsorted(self.bounds, anchors, side="right") - 1
+        order = np.argsort(rng.permutation(n_nights)[nights], kind="stable")
+        rows = np.resize(order, self._most)
+        return self.sequences_around(anchors[rows], places[rows], self.length)
+
+    @override
+    def __iter__(self) -> Iterator[BatchIndices]:
+        epochs, labels = self.draw(np.random.default_rng([self.seed, self.epoch]))
+        rng = np.random.default_rng([self.seed, self.epoch, self.rank + 1])
+        n_rows = -(-self._share // len(self))
+        starts = self.rank * self._share + len(self) * np.arange(n_rows)
+        for step in range(len(self)):
+            rows = (starts + step) % len(epochs)
+            first = epochs[rows, 0]
+            continued = (first == epochs[rows - 1, -1] + 1) & ~np.isin(first, self.bounds)
+            seed = int(rng.integers(2**63))
+            yield BatchIndices(epochs[rows], labels[rows], seed, continued & (step > 0))
 
 
 @dataclass(kw_only=True)

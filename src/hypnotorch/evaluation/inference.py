@@ -51,12 +51,8 @@ def predict_night(
     result = torch.full((len(windows), per_epoch * network.n_outputs), torch.nan)
     with _evaluating(network):
         if len(epochs) and layout.embedding_window:
-            embeddings = _embed_once(network, windows, epochs, groups[0])
-            result[epochs] = _average_pieces(
-                lambda rows: network.classify(embeddings[rows]).float().softmax(-1),
-                len(epochs),
-                layout._replace(batch=_SEQUENCES_AT_ONCE),
-            )
+            votes = [_classify(network, _embed_once(network, windows, epochs, g)) for g in groups]
+            result[epochs] = torch.stack(votes).mean(0)
         elif len(epochs):
             result[epochs] = _read_pieces(probabilities, network, layout, windows, epochs, groups)
     return result.reshape(-1, network.n_outputs)
@@ -73,6 +69,16 @@ def embed_night(network: Network, windows: NightWindows, groups: Groups) -> Tens
         elif len(epochs):
             result[epochs] = _read_pieces(network.embed, network, layout, windows, epochs, groups)
     return result
+
+
+def input_batches(network: Network, windows: NightWindows, groups: Groups) -> Iterator[Tensor]:
+    """Yield a night's epochs that have any signal, as `(epochs, channels, samples)` of a group."""
+    for first in range(0, len(windows), 256):
+        block = torch.as_tensor(windows[first : first + 256])
+        for group in groups:
+            x = _inputs(block[None], group, network)[0]
+            if (live := x.flatten(1).any(1)).any():
+                yield x[live]
 
 
 def _epochs_to_read(windows: NightWindows, layout: InferenceWindows) -> Indices:
@@ -102,6 +108,14 @@ def _embed_once(
             network.embed_stretch(x, slice(kept.start - read.start, kept.stop - read.start))
         )
     return torch.cat(parts)
+
+
+def _classify(network: Network, embeddings: Tensor) -> Tensor:
+    return _average_pieces(
+        lambda rows: network.classify(embeddings[rows]).float().softmax(-1),
+        len(embeddings),
+        network.inference_windows._replace(batch=_SEQUENCES_AT_ONCE),
+    )
 
 
 def _read_pieces(

@@ -12,17 +12,18 @@ from hypnotorch.errors import HypnotorchError
 from hypnotorch.experiments.initial_config import load_model
 from hypnotorch.experiments.instantiate import instantiate_parts
 from hypnotorch.experiments.job import Job
-from hypnotorch.experiments.phases import PhaseConfig
+from hypnotorch.experiments.phases import PhaseConfig, is_braindecode
 from hypnotorch.experiments.settings import Settings
 from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS
 from hypnotorch.io.recordings.channels import kind_of
 from hypnotorch.io.recordings.montage import Montage, input_groups, slot_kind
-from hypnotorch.models import published
+from hypnotorch.models import pretrained_braindecode, published
 from hypnotorch.models.pipeline import Provenance, can_stage, montage_of, pipeline_of, with_stages
 from hypnotorch.networks import Network
 from hypnotorch.networks.custom import build_network
+from hypnotorch.networks.network import Dimensions
 from hypnotorch.options import name_config_errors
-from hypnotorch.tasks.phase import Phase, seed_weights
+from hypnotorch.tasks.phase import Phase, fit_statistics, seed_weights
 from hypnotorch.tasks.recipes import Recipe
 from hypnotorch.tasks.task import Task
 
@@ -62,7 +63,7 @@ def build_phases(job: Job, initial: InitialModel, data: PreparedData) -> list[Ph
     """Return the run's phases in order. They share one network."""
     settings, network = job.settings, initial.network
     if not initial.input_spec.trained:
-        network = _new_network(settings, data.n_chans)
+        network = fit_statistics(_new_network(settings, data.n_chans), data)
     seed_weights(settings.run.seed + 1)  # for the temporary heads
     phases: list[Phase] = []
     for cls, recipe in map(_load_phase, settings.phases):
@@ -134,14 +135,14 @@ def _new_network(settings: Settings, n_chans: int) -> Network:
 
     def build(n_times: int) -> Network:
         seed_weights(settings.run.seed)
-        return build_network(
-            model.net,
-            model.train.get("sequence_length", 1),
-            n_chans=n_chans,
-            n_outputs=settings.data.stages,
-            sfreq=steps.sfreq,
-            n_times=n_times,
+        sizes = Dimensions(
+            n_chans=n_chans, n_outputs=settings.data.stages, sfreq=steps.sfreq, n_times=n_times
         )
+        net = dict(model.net)
+        if is_braindecode(net) and (source := net.pop("pretrained", None)):
+            del net["_target_"]
+            return pretrained_braindecode(str(source), **net, **sizes)
+        return build_network(net, model.train.get("sequence_length", 1), **sizes)
 
     try:
         return build(steps.n_times)

@@ -22,7 +22,7 @@ CONFIGS = "hypnotorch.configs"
 
 _PATH_OVERRIDE = re.compile(
     r"(\+*(?:resume|init|data\.(?:root|cache_dir|manifest)|ssl\.encoder"
-    r"|hydra\.(?:run|sweep)\.dir))=(.+)"
+    r"|model\.net\.pretrained|hydra\.(?:run|sweep)\.dir))=(.+)"
 )
 
 
@@ -97,6 +97,8 @@ def prepare_overrides(
     if name and has_model_config(name, config_dirs):
         place = next(i for i, a in enumerate(arguments) if key_of(a) in ("init", "ssl.encoder"))
         quoted.insert(place, f"model={name}")
+    if "model=braindecode" in quoted:  # Its arguments differ by class, so its file lists none.
+        quoted = [re.sub(r"^(?=model\.net\.(?!name=|pretrained=))", "++", a) for a in quoted]
     return quoted
 
 
@@ -104,7 +106,8 @@ def _saved_model_name(source: str) -> str | None:
     folder = Path(source).expanduser()
     for path in (folder / "config.json", folder / "model" / "config.json"):
         with suppress(OSError, ValueError, KeyError, TypeError):  # Loading it reports a fault.
-            return str(json.loads(path.read_bytes())["trained_on"]["recipe"])
+            name = str(json.loads(path.read_bytes())["trained_on"]["recipe"])
+            return "braindecode" if name.startswith("braindecode-") else name
     return "robustsleepnet" if re.fullmatch(r"robustsleepnet[\w-]*", source) else None
 
 

@@ -23,7 +23,14 @@ log = logging.getLogger(__name__)
 
 Config = dict[str, Any]
 
-_PATH_KEYS = ("data.root", "data.cache_dir", "data.manifest", "ssl.encoder", "init")
+_PATH_KEYS = (
+    "data.root",
+    "data.cache_dir",
+    "data.manifest",
+    "ssl.encoder",
+    "init",
+    "model.net.pretrained",
+)
 _INCIDENTAL = ("data.num_workers", "data.prepare_jobs", "data.cache_dir", "data.mirror")
 _MAY_CHANGE = ("trainer", "data.root", *_INCIDENTAL)  # when a run is resumed
 

@@ -33,13 +33,20 @@ def keeps_classifier(config: dict[str, Any]) -> bool:
     return bool(config["init"]) and config["ssl"]["name"] == "none"
 
 
+def is_braindecode(net: dict[str, Any]) -> bool:
+    """Whether a config's `model.net` is a model of braindecode."""
+    return net.get("_target_") == "hypnotorch.models.BraindecodeModel"
+
+
 def list_phases(config: dict[str, Any]) -> list[PhaseConfig]:
     """Return the phases of a run in order, with their keys checked."""
     ssl = _with_limits(config["ssl"], config)
     name, encoder = ssl.pop("name"), ssl.pop("encoder")
     pretext, option = ssl.pop("_target_", None) or _PRETEXTS.get(name), f"ssl={name}"
     probe_keys = {"probe_c": ssl.pop("probe_c")}
-    _check_start(name, pretext, encoder, config["init"])
+    net = config["model"].get("net") or {}
+    is_pretrained = is_braindecode(net) and bool(net.get("pretrained"))
+    _check_start(name, pretext, encoder, config["init"], is_pretrained)
     with name_config_errors("ssl", DistanceRecipe):
         ProbeRecipe(**probe_keys)
         if pretext is None or pretext in _PRETEXTS.values():
@@ -90,12 +97,14 @@ def _with_limits(recipe: dict[str, Any], config: dict[str, Any]) -> dict[str, An
     return recipe
 
 
-def _check_start(name: str, pretext: str | None, encoder: str | None, init: str | None) -> None:
+def _check_start(
+    name: str, pretext: str | None, encoder: str | None, init: str | None, is_pretrained: bool
+) -> None:
     if pretext is None and name not in ("none", *_WITH_ENCODER):
         raise HypnotorchError(f"ssl={name} names no task. Give its class as _target_ in its file.")
     if encoder and init:
         raise HypnotorchError("init and ssl.encoder both name a model to start from. Keep one.")
-    if name in _WITH_ENCODER and not (encoder or init):
+    if name in _WITH_ENCODER and not (encoder or init or is_pretrained):
         raise HypnotorchError(f"ssl={name} needs an encoder: add ssl.encoder=RUN/model.")
     if encoder and name not in _WITH_ENCODER:
         log.warning("ssl.encoder is ignored: it goes with ssl=linear_probe or ssl=fine_tune.")

@@ -3,30 +3,40 @@
 from typing import Any
 
 from hypnotorch.models.conversion import from_braindecode
+from hypnotorch.models.foundation import pretrained_braindecode
 from hypnotorch.models.hub import push_to_hub
 from hypnotorch.models.loading import from_pretrained
+from hypnotorch.models.onnx import export_onnx
 from hypnotorch.models.pipeline import with_stages as with_stages
 from hypnotorch.models.storage import save_pretrained
-from hypnotorch.networks import CustomNetwork as CustomNetwork
 from hypnotorch.networks import (
+    BraindecodeModel,
     DeepSleepNet,
     Network,
     RobustSleepNet,
     SincShallowNet,
     SleepStager,
+    SleepTransformer,
+    TinySleepNet,
     USleep,
 )
+from hypnotorch.networks import CustomNetwork as CustomNetwork
 from hypnotorch.networks import ProbedEncoder as ProbedEncoder
 
 __all__ = [
+    "BraindecodeModel",
     "DeepSleepNet",
     "Network",
     "RobustSleepNet",
     "SincShallowNet",
     "SleepStager",
+    "SleepTransformer",
+    "TinySleepNet",
     "USleep",
+    "export_onnx",
     "from_braindecode",
     "from_pretrained",
+    "pretrained_braindecode",
 ]
 
 

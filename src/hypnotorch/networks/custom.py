@@ -1,8 +1,8 @@
 """A user's own `nn.Module`, given the API of our networks."""
 
 import copy
-from collections.abc import Mapping
-from typing import Any, Unpack
+from collections.abc import Iterable, Mapping
+from typing import Any, Self, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -40,8 +40,11 @@ class CustomNetwork(Network):
     """A plain `nn.Module`, built from `options` and from the sizes that its constructor takes.
 
     The module reads single epochs, or sequences if `sequence_length` is over 1. If it has an
-    `encode` method, it can be pre-trained without labels.
+    `encode` method, it can be pre-trained without labels, and a `fit_statistics` method is called
+    as `Network.fit_statistics` is.
     """
+
+    exports_any_length = False
 
     def __init__(
         self,
@@ -63,6 +66,16 @@ class CustomNetwork(Network):
         self.module: Any = self._new_module(module_class)
         self._check_module()
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Some modules keep a tensor of their last step, which torch refuses to copy.
+        for module in self.modules():
+            for value in (*vars(module).values(), *module.buffers(recurse=False)):
+                if isinstance(value, Tensor) and not value.is_leaf:
+                    memo[id(value)] = value.detach().clone()
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(vars(self), memo))
+        return twin
+
     @override
     def forward(self, x: Tensor, return_features: bool = False) -> Tensor:
         sequences = x if x.ndim == 4 else x[:, None]
@@ -78,17 +91,14 @@ class CustomNetwork(Network):
     def encode(self, x: Tensor) -> Tensor:
         return self.module.encode(x) if hasattr(self.module, "encode") else super().encode(x)
 
+    @override
+    def fit_statistics(self, batches: Iterable[Tensor]) -> None:
+        if hasattr(self.module, "fit_statistics"):
+            self.module.fit_statistics(batches)
+
+    @override
     def encoder_parameters(self) -> list[nn.Parameter]:
-        """Find the encoder's parameters by following the gradient."""
-        # A copy on the CPU: cuDNN refuses the gradient of an LSTM or GRU in evaluation mode,
-        # and in training mode the batch norms would learn from the blank input.
-        twin = copy.deepcopy(self).cpu().eval().requires_grad_(True)
-        with torch.inference_mode(False), torch.enable_grad():
-            blank = torch.zeros(2, self.n_chans, self.n_times).to(next(twin.parameters()))
-            total = twin.encode(blank).sum()
-            gradients = torch.autograd.grad(total, list(twin.parameters()), allow_unused=True)
-        reached = zip(self.parameters(), gradients, strict=True)
-        return [p for p, gradient in reached if p.requires_grad and gradient is not None]
+        return self._parameters_used_by("encode")
 
     @override
     def as_target(self) -> dict[str, Any]:
@@ -115,6 +125,22 @@ class CustomNetwork(Network):
     def _build(cls, arguments: dict[str, Any], network: NetworkClass | None) -> Network:
         return cls(trusted_class(arguments.pop("class"), network), **arguments)
 
+    def _parameters_used_by(self, method: str) -> list[nn.Parameter]:
+        """Find the parameters by following the gradient."""
+        # A copy on the CPU: cuDNN refuses the gradient of an LSTM or GRU in evaluation mode,
+        # and in training mode the batch norms would learn from the blank input.
+        with torch.inference_mode(False), torch.enable_grad():
+            twin = copy.deepcopy(self).cpu().eval()
+            weights = [p.requires_grad_(p.is_floating_point()) for p in twin.parameters()]
+            twin.zero_grad()
+            blank = torch.zeros(2, self.n_chans, self.n_times).to(weights[0])
+            getattr(twin, method)(blank).sum().backward()
+        reached = zip(self.parameters(), weights, strict=True)
+        return [p for p, copied in reached if p.requires_grad and copied.grad is not None]
+
+    def _has_encoder(self) -> bool:
+        return hasattr(self.module, "encode")
+
     def _new_module(self, module_class: type[nn.Module]) -> nn.Module:
         return construct(module_class, self.dimensions, self._arguments["options"])
 
@@ -129,7 +155,7 @@ class CustomNetwork(Network):
                 f"{self._arguments['class']} turns {tuple(blank.shape)} into {shape}, "
                 f"but must give {(*lead, self.n_outputs)}."
             )
-        if hasattr(self.module, "encode"):
+        if self._has_encoder():
             embedding = self.encode(torch.zeros(2, self.n_chans, self.n_times))
             self.n_features = self.n_embedding = embedding.shape[1]
         self.train()

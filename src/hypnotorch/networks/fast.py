@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from hypnotorch.networks.layers import is_traced
+
 Norm = nn.BatchNorm1d | nn.BatchNorm2d
 
 _VALUES_PER_THREAD = 1 << 17  # 512 kB, which fits a core's own cache
@@ -28,11 +30,11 @@ class Moments(NamedTuple):
 def applies(x: Tensor, *norms: nn.Module | None) -> bool:
     """Whether a fast path may take `x`, and stand in for `norms`."""
     return (
-        x.device.type == "cpu"
+        not is_traced()
+        and x.device.type == "cpu"
         and x.numel() > 0
         and x.dtype in (torch.float32, torch.float64)
         and not torch.is_autocast_enabled("cpu")
-        and not (torch.jit.is_tracing() or torch.compiler.is_compiling())
         and os.environ.get("HYPNOTORCH_FAST") != "0"
         and all(norm is None or _is_ordinary(norm) for norm in norms)
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from typing_extensions import override
@@ -75,6 +76,49 @@ class TimeConv(nn.Conv2d):
     def forward(self, x: Tensor) -> Tensor:
         y = super().forward(x)
         return y[..., 1:] if self.surplus else y
+
+
+class Attention(nn.Module):
+    """The weighted mean of `(..., items, size)` over the items."""
+
+    def __init__(self, size: int, hidden: int) -> None:
+        super().__init__()
+        self.context_matrix = nn.Linear(size, hidden)
+        self.context_vector = nn.Linear(hidden, 1, bias=False)
+
+    @override
+    def forward(self, x: Tensor, live: Tensor | None = None) -> Tensor:
+        scores = self.context_vector(self.context_matrix(x).tanh_())
+        if live is not None:
+            scores = scores.masked_fill(~live[..., None], -1e4)
+        return (scores.softmax(-2) * x).sum(-2)
+
+
+def is_traced() -> bool:
+    """Whether a graph is being recorded, so that no branch may depend on the values."""
+    return torch.jit.is_tracing() or torch.compiler.is_compiling()
+
+
+def make_window(name: str, size: int, like: Tensor) -> Tensor:
+    """Return a symmetric "hann" or "hamming" window, with the type and device of `like`."""
+    if is_traced():  # ONNX cannot translate torch's own.
+        level = {"hann": 0.5, "hamming": 0.54}[name]
+        angles = torch.arange(size, device=like.device) * (2 * torch.pi / (size - 1))
+        return (level - (1 - level) * angles.cos()).to(like.dtype)
+    make = {"hann": torch.hann_window, "hamming": torch.hamming_window}[name]
+    return make(size, periodic=False, dtype=like.dtype, device=like.device)
+
+
+def power_spectrum(frames: Tensor, n_fft: int, bins: range) -> Tensor:
+    """Return the power of `(..., samples)` in some bins of an FFT of `n_fft`."""
+    if not is_traced():
+        transform = torch.fft.rfft(frames, n_fft)[..., bins.start : bins.stop]
+        return transform.real.square() + transform.imag.square()
+    # ONNX Runtime's own transform is inexact for sizes that are no power of two.
+    samples = torch.arange(frames.shape[-1], device=frames.device)[:, None]
+    turns = samples * torch.arange(bins.start, bins.stop, device=frames.device) % n_fft
+    angles = turns.to(frames.dtype) * (2 * torch.pi / n_fft)
+    return (frames @ angles.cos()).square() + (frames @ angles.sin()).square()
 
 
 def output_length(length: int, kernel: int, stride: int = 1, padding: int = 0) -> int:

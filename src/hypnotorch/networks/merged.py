@@ -23,7 +23,7 @@ class MergedStages(NetworkWrapper, saved_name="Coarsened"):
             network.context_epochs,
         )
         self.context, self.stages_finely = network.context, network.stages_finely
-        self.probed = network.probed
+        self.probed, self.n_state = network.probed, network.n_state
         codes = STAGE_SETS[n_outputs].codes_for(STAGE_SETS[network.n_outputs])
         self._merged = [
             slice(codes.index(c), codes.index(c) + codes.count(c)) for c in range(n_outputs)
@@ -37,6 +37,11 @@ class MergedStages(NetworkWrapper, saved_name="Coarsened"):
     @override
     def classify(self, embeddings: Tensor) -> Tensor:
         return self._sum(self.encoder.classify(embeddings))
+
+    @override
+    def forward_from(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        logits, state = self.encoder.forward_from(x, state)
+        return self._sum(logits), state
 
     @override
     def segment(self, x: Tensor, per_epoch: int) -> Tensor:

@@ -2,9 +2,10 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypedDict
 
+import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
@@ -12,6 +13,7 @@ from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.networks.user_classes import NetworkClass, class_path, construct, trusted_class
 
 _SUBCLASS = "Subclass"  # what a saved config calls any subclass that the user wrote
+_EPOCHS_AT_ONCE = 256
 
 
 class Dimensions(TypedDict, total=False):
@@ -70,6 +72,8 @@ class Network(nn.Module):
     stages_finely = False  # `segment` gives stages shorter than an epoch
     lowest_sfreq = 0.0  # it is known to do poorly on slower recordings
     long_convolutions = False  # over 65,536 samples, which macOS before 15.1 refuses
+    n_state = 0  # the size of the state that `forward_from` carries between sequences
+    exports_any_length = True  # its ONNX file takes sequences of any number of epochs
     is_ensemble = False
     probed = False  # its classifier is not the backbone's own
 
@@ -170,11 +174,21 @@ class Network(nn.Module):
 
     def embed_stretch(self, x: Tensor, kept: slice) -> Tensor:
         """Embed the `kept` ones of `(epochs, channels, samples)`, each among its neighbours."""
-        raise NotImplementedError
+        return torch.cat([self.encode(part) for part in x[kept].split(_EPOCHS_AT_ONCE)])
 
     def classify(self, embeddings: Tensor) -> Tensor:
         """Turn sequences of what `embed_stretch` gives into `(batch, epochs, n_outputs)`."""
         raise NotImplementedError
+
+    def forward_from(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Go on with sequences from `(batch, n_state)`, and return the logits and the new state."""
+        return self(x), state
+
+    def fit_statistics(self, batches: Iterable[Tensor]) -> None:
+        """Measure the training set, in batches of `(epochs, channels, samples)`, before training.
+
+        Override it to keep what you need in buffers, which are saved with the weights.
+        """
 
     def segment(self, x: Tensor, per_epoch: int) -> Tensor:
         """Stage each epoch of a sequence `per_epoch` times: `(batch, segments, n_outputs)`."""
@@ -306,6 +320,10 @@ class NetworkWrapper(Network):
     @override
     def embed_stretch(self, x: Tensor, kept: slice) -> Tensor:
         return self.encoder.embed_stretch(x, kept)
+
+    @override
+    def fit_statistics(self, batches: Iterable[Tensor]) -> None:
+        self.encoder.fit_statistics(batches)
 
     @override
     def encoder_parameters(self) -> list[nn.Parameter]:

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
+from hypnotorch.errors import HypnotorchError
+
 
 class PeepholeDirection(nn.Module):
     """One layer in one direction. Gates are in PyTorch's order: input, forget, cell, output."""
@@ -18,7 +20,16 @@ class PeepholeDirection(nn.Module):
 
     @override
     def forward(self, x: Tensor) -> Tensor:
-        hidden = cell = x.new_zeros(len(x), self.recurrent.in_features)
+        return self.run(x, x.new_zeros(x.shape[0], 2 * self.recurrent.in_features))[0]
+
+    def run(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the outputs and the last state. A state is the output and the cell, joined."""
+        if torch.jit.is_tracing():
+            raise HypnotorchError(
+                "torch.jit.trace would fix the number of epochs that a peephole LSTM reads. "
+                "Use torch.export, or `hypnotorch export`."
+            )
+        hidden, cell = state.chunk(2, dim=1)
         outputs = []
         for driven in self.input(x).unbind(1):
             admit, keep, candidate, emit = (driven + self.recurrent(hidden)).chunk(4, dim=1)
@@ -27,7 +38,7 @@ class PeepholeDirection(nn.Module):
             cell = keep * cell + admit * torch.tanh(candidate)
             hidden = torch.sigmoid(emit + self.peepholes[2] * cell) * torch.tanh(cell)
             outputs.append(hidden)
-        return torch.stack(outputs, dim=1)
+        return torch.stack(outputs, dim=1), torch.cat([hidden, cell], dim=1)
 
 
 class PeepholeLSTM(nn.Module):

@@ -9,6 +9,7 @@ from torch.nn.utils import rnn
 from typing_extensions import override
 
 from hypnotorch.networks import fast, robustsleepnet_fast
+from hypnotorch.networks.layers import Attention, is_traced, make_window, power_spectrum
 from hypnotorch.networks.network import Dimensions, InferenceWindows, Network, NetworkClass
 
 _CLIP = 20  # the input's limit, in interquartile ranges
@@ -60,29 +61,12 @@ def sliding_spectra(x: Tensor, sfreq: float, window: int, kept: slice) -> Spectr
 def _log_power(x: Tensor, sfreq: float) -> Spectra:
     """A flat frame gets zeros: its logarithm would swamp the statistics of every epoch in reach."""
     size = round(_FRAME_SECONDS * sfreq)
-    window = torch.hann_window(size, periodic=False, dtype=x.dtype, device=x.device)
+    window = make_window("hann", size, x)
     frames = x.unfold(-1, size, round(sfreq)).transpose(2, 3) * (window / window.sum() / _CLIP)
-    transform = torch.fft.rfft(frames)[..., :_BINS]
-    power = transform.real.square() + transform.imag.square()
+    power = power_spectrum(frames, size, range(min(size // 2 + 1, _BINS)))
     strength = power[..., _FIRST_FAST_BIN:].sum(-1)
     live = strength > _SILENT * strength.amax(2, keepdim=True)
     return Spectra(power.clamp(min=_FLOOR).log10() * live[..., None], live)
-
-
-class Attention(nn.Module):
-    """The weighted mean of `(..., items, size)` over the items."""
-
-    def __init__(self, size: int, hidden: int) -> None:
-        super().__init__()
-        self.context_matrix = nn.Linear(size, hidden)
-        self.context_vector = nn.Linear(hidden, 1, bias=False)
-
-    @override
-    def forward(self, x: Tensor, live: Tensor | None = None) -> Tensor:
-        scores = self.context_vector(self.context_matrix(x).tanh_())
-        if live is not None:
-            scores = scores.masked_fill(~live[..., None], -1e4)
-        return (scores.softmax(-2) * x).sum(-2)
 
 
 class FrameEncoder(nn.Module):
@@ -130,10 +114,27 @@ class ResidualGru(nn.Module):
         """With `lengths`, what lies beyond them in each sequence is not read."""
         if lengths is None:
             y = self.gru(x)[0]
+        elif is_traced():
+            y = self._read_unpacked(x, lengths)
         else:
+            lengths = lengths.cpu()
             packed = rnn.pack_padded_sequence(x, lengths, batch_first=True, enforce_sorted=False)
             y = rnn.pad_packed_sequence(self.gru(packed)[0], True, total_length=x.shape[1])[0]
         return self.dropout((y + self.residual_connection(x)) / 2)
+
+    def _read_unpacked(self, x: Tensor, lengths: Tensor) -> Tensor:
+        """Packed sequences cannot be exported. So the backward pass reads a rotated copy."""
+        size, count = self.gru.hidden_size, x.shape[1]
+        places, lengths = torch.arange(count, device=x.device)[:, None], lengths[:, None, None]
+        blanks = count - lengths
+        blanks_first = torch.where(places < blanks, places + lengths, places - blanks)
+        restored = torch.where(places < lengths, places + blanks, places - lengths)
+        backward = _reorder(self.gru(_reorder(x, blanks_first))[0][..., size:], restored)
+        return torch.cat([self.gru(x)[0][..., :size], backward], dim=2) * (places < lengths)
+
+
+def _reorder(x: Tensor, order: Tensor) -> Tensor:
+    return x.gather(1, order.expand_as(x))
 
 
 class RobustSleepNet(Network):
@@ -224,16 +225,18 @@ class RobustSleepNet(Network):
         """Return what the head reads."""
         x, live = self._embed(given), given.live.flatten(2).any(2)
         layers: Any = self.sequence_encoder["encoder"]
-        if live.all():
+        if not is_traced() and live.all():
             for layer in layers:
                 x = layer(x, None)
             return x
         # Move the blank epochs to the end of their sequences, and back afterwards.
-        order = (~live).long().argsort(dim=1, stable=True)[..., None]
-        x, lengths = x.take_along_dim(order, 1), live.sum(1).clamp(min=1).cpu()
+        n_live, so_far = live.long().sum(1), live.long().cumsum(1)
+        places = torch.arange(x.shape[1], device=x.device).expand_as(live)
+        moved_to = torch.where(live, so_far - 1, n_live[:, None] + places - so_far)
+        x = _reorder(x, torch.zeros_like(moved_to).scatter(1, moved_to, places)[..., None])
         for layer in layers:
-            x = layer(x, lengths)
-        return x.take_along_dim(order.argsort(1), 1)
+            x = layer(x, n_live.clamp(min=1))
+        return _reorder(x, moved_to[..., None])
 
     def _features(self, x: Tensor) -> Tensor:
         return self.read_spectra(spectra(x, self.sfreq))

@@ -9,7 +9,7 @@ from typing_extensions import override
 
 from hypnotorch.hypnogram import BANDS
 from hypnotorch.networks import fast, sincshallownet_fast
-from hypnotorch.networks.layers import BatchNorm, make_activation, output_length
+from hypnotorch.networks.layers import BatchNorm, make_activation, make_window, output_length
 from hypnotorch.networks.network import Dimensions, InferenceWindows, Network, NetworkPlot
 
 
@@ -95,7 +95,7 @@ class SincShallowNet(Network):
         like = {"dtype": low.dtype, "device": low.device}
         seconds = (torch.arange(self.kernel, **like) - self.kernel // 2) / self.sfreq  # type: ignore[call-overload]
         taps = high * torch.sinc(2 * high * seconds) - low * torch.sinc(2 * low * seconds)
-        taps = taps / (high - low) * torch.hamming_window(self.kernel, periodic=False, **like)  # type: ignore[call-overload]
+        taps = taps / (high - low) * make_window("hamming", self.kernel, low)
         return taps / taps.std()
 
     @override

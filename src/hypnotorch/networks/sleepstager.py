@@ -118,7 +118,7 @@ class SleepStager(Network):
     def encode(self, x: Tensor) -> Tensor:
         virtual = self.spatial(x)
         maps = self.temporal(virtual.reshape(-1, 1, virtual.shape[-1]))
-        return self.embedding(maps.reshape(len(x), -1))
+        return self.embedding(maps.unflatten(0, virtual.shape[:2]).flatten(1))
 
     def _features(self, x: Tensor) -> Tensor:
         features = super()._features(x)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from typing_extensions import override
 
+from hypnotorch.errors import HypnotorchError
 from hypnotorch.networks import fast, usleep_fast
 from hypnotorch.networks.layers import BatchNorm, TimeConv, make_activation
 from hypnotorch.networks.network import Dimensions, InferenceWindows, Network
@@ -41,6 +42,7 @@ class USleep(Network):
     model_name = "usleep"
     context_epochs = 35
     stages_finely = True
+    exports_any_length = False  # Its padding depends on the length.
     long_convolutions = True
 
     def __init__(
@@ -102,6 +104,11 @@ class USleep(Network):
         return self.head(self._features(x, per_epoch))
 
     def _features(self, x: Tensor, per_epoch: int = 1) -> Tensor:
+        if torch.jit.is_tracing():
+            raise HypnotorchError(
+                "torch.jit.trace would fix the number of epochs that U-Sleep reads. "
+                "Use torch.export, or `hypnotorch export`."
+            )
         x = x.transpose(1, 2).flatten(2)[:, :, None]
         skips = []
         for block in self.encoder:

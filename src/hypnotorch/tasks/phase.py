@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 import torch
 
 from hypnotorch.data.nights import InputSpec
+from hypnotorch.data.prepared import PreparedData
 from hypnotorch.errors import HypnotorchError
+from hypnotorch.evaluation.inference import input_batches
 from hypnotorch.networks import Network
 from hypnotorch.options import Options
 from hypnotorch.runs.results import Results
@@ -39,6 +41,13 @@ def require_encoder(network: Network, option: str, *, may_use_context: bool = Fa
             f"{type(network.backbone).__name__} has no encoder for single epochs, which {option} "
             "needs. Choose another model, or give your own class an `encode` method."
         )
+
+
+def fit_statistics(network: Network, data: PreparedData) -> Network:
+    """Let a new network measure the training subjects. Every rank reads the same, in order."""
+    nights = data.part("train")
+    network.fit_statistics(x for n in nights for x in input_batches(network, n.windows, n.groups))
+    return network
 
 
 def seed_weights(seed: int) -> None:

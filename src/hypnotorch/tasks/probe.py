@@ -20,7 +20,7 @@ from hypnotorch.hypnogram import UNSCORED
 from hypnotorch.networks import Network, ProbedEncoder
 from hypnotorch.reports import run
 from hypnotorch.runs.results import Results, Section
-from hypnotorch.tasks.phase import Phase, require_encoder, seed_weights
+from hypnotorch.tasks.phase import Phase, fit_statistics, require_encoder, seed_weights
 from hypnotorch.tasks.recipes import ProbeRecipe
 from hypnotorch.terminal import progress_bar
 
@@ -59,7 +59,7 @@ class LinearProbe(Phase):
             return ProbedEncoder(self.encoder, len(data.stage_set))
         log.info("Fitting the linear probe, on this encoder and on an untrained one.")
         seed_weights(self.seed)  # the weights that training starts from
-        untrained = self.encoder.untrained().to(device)
+        untrained = fit_statistics(self.encoder.untrained(), data).to(device)
         results.add_extra("random_encoder", score_held_out(self.fit(untrained), data))
         if nights := (data.part("test") or data.part("val"))[:_NIGHTS_IN_PCA]:
             self._draw_embeddings(results, untrained, nights)

@@ -4,6 +4,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from hypnotorch.hypnogram import STAGE_SETS
 from hypnotorch.options import Options
 
 Score = Literal["loss", "macro_f1", "kappa", "accuracy", "balanced_accuracy"]
@@ -50,14 +51,29 @@ class Recipe(Options):
 class StagingRecipe(Recipe):
     """The keys of a supervised phase: `model.train` or `model.pretrain`."""
 
-    sampling: Literal["epochs", "oversampled", "sequences", "balanced_sequences"] = "epochs"
+    sampling: Literal[
+        "epochs", "oversampled", "sequences", "balanced_sequences", "consecutive_sequences"
+    ] = "epochs"
     sequence_length: int = Field(1, ge=1)
     sequence_step: int | None = Field(None, ge=1)
     cohort_balance: float = Field(0, ge=0, le=1)
-    class_weights: bool = False
+    class_weights: bool | dict[str, float] = False
     augment: bool = False
     sum_over_sequence: bool = False
     first_layer_l2: float = Field(0, ge=0)
+
+    @model_validator(mode="after")
+    def _check_weights_and_order(self) -> Self:
+        weights = self.class_weights if isinstance(self.class_weights, dict) else {}
+        names = {name for stages in STAGE_SETS.values() for name in stages.names}
+        if weights.keys() - names or not all(weight > 0 for weight in weights.values()):
+            raise ValueError("class_weights should give stages positive weights, like {N1: 1.5}")
+        if self.sampling == "consecutive_sequences" and (self.sequence_step or self.cohort_balance):
+            raise ValueError(
+                "consecutive_sequences reads each night once in order, so sequence_step and "
+                "cohort_balance need sampling=sequences"
+            )
+        return self
 
 
 class ProbeRecipe(Options):

@@ -13,15 +13,16 @@ from hypnotorch.data.datamodule import HeldOutBatches
 from hypnotorch.data.datasets import EpochDataset, NightBatch, NightDataset
 from hypnotorch.data.nights import InputSpec
 from hypnotorch.data.prepared import PreparedData
+from hypnotorch.errors import listing
 from hypnotorch.evaluation.inference import predict_night
-from hypnotorch.hypnogram import UNSCORED
+from hypnotorch.hypnogram import UNSCORED, StageSet
 from hypnotorch.models.pipeline import can_stage, with_stages
 from hypnotorch.networks import Network, ProbedEncoder
 from hypnotorch.runs.results import Results
 from hypnotorch.tasks.losses import Loss
 from hypnotorch.tasks.phase import require_encoder
 from hypnotorch.tasks.recipes import StagingRecipe
-from hypnotorch.tasks.task import Batch, Task
+from hypnotorch.tasks.task import Task
 
 log = logging.getLogger(__name__)
 
@@ -59,10 +60,13 @@ class Staging(Task):
             seed=samplers.derive_seed(seed, self.phase),
         )
         weights = samplers.class_weights(labels, len(data.stage_set))
+        if isinstance(recipe.class_weights, dict):
+            weights = [recipe.class_weights.get(name, 1.0) for name in data.stage_set.names]
         self.loss = Loss(recipe.loss, weights if recipe.class_weights else None)
         self.loss.check(len(data.stage_set))
         self.penalised = network.first_convolutions() if recipe.first_layer_l2 else []
-        self.warnings = _recipe_warnings(network, recipe, f"model.{self.phase}")
+        self._state: Tensor | None = None  # of the network, after the last batch
+        self.warnings = _recipe_warnings(network, recipe, data.stage_set, f"model.{self.phase}")
         for warning in self.warnings:
             log.warning(warning)
 
@@ -94,9 +98,10 @@ class Staging(Task):
         return self.network(x)
 
     @override
-    def training_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Tensor]:
-        x, labels = batch
-        loss = self.loss(self(x).flatten(0, 1).float(), labels.flatten())
+    def training_step(self, batch: tuple[Tensor, ...], batch_idx: int = 0) -> dict[str, Tensor]:
+        x, labels, *continued = batch
+        logits = self._go_on(x, *continued) if continued else self(x)
+        loss = self.loss(logits.flatten(0, 1).float(), labels.flatten())
         self.track("loss", loss, (labels != UNSCORED).sum())
         total = loss * labels.shape[1] if self.recipe.sum_over_sequence else loss
         for weight in self.penalised:
@@ -119,6 +124,15 @@ class Staging(Task):
         if not len(batch.x):
             return torch.empty(0, self.network.n_outputs)
         return predict_night(self.network, batch.x, batch.groups)
+
+    def _go_on(self, x: Tensor, continued: Tensor) -> Tensor:
+        """Read each row from where it stopped. The gradient does not reach back that far."""
+        state = x.new_zeros(len(x), self.network.n_state)
+        if self._state is not None and self._state.shape == state.shape:
+            state = torch.where(continued[:, None], self._state.to(state), state)
+        logits, state = self.network.forward_from(x, state)
+        self._state = state.detach()
+        return logits
 
 
 class FineTuning(Staging):
@@ -155,9 +169,17 @@ class EncoderPretraining(Staging):
         require_encoder(network, option)
 
 
-def _recipe_warnings(network: Network, recipe: StagingRecipe, key: str) -> list[str]:
+def _recipe_warnings(
+    network: Network, recipe: StagingRecipe, stages: StageSet, key: str
+) -> list[str]:
     warnings = []
-    if recipe.class_weights and recipe.sampling in ("oversampled", "balanced_sequences"):
+    weighted = recipe.class_weights if isinstance(recipe.class_weights, dict) else {}
+    if absent := [name for name in weighted if name not in stages.names]:
+        warnings.append(
+            f"{key}.class_weights cannot apply to {listing(absent)}, since the run's stages are "
+            f"{listing(stages.names)}."
+        )
+    if recipe.class_weights is True and recipe.sampling in ("oversampled", "balanced_sequences"):
         warnings.append(
             f"{key}.sampling={recipe.sampling} and class_weights both make up for rare stages, "
             f"so those count twice. Set {key}.class_weights=false."
@@ -177,6 +199,8 @@ def _sampler(recipe: StagingRecipe, context: int, **shared: Any) -> samplers.Bat
         return samplers.SequenceSampler(
             length=recipe.sequence_length, step=recipe.sequence_step, **shared
         )
+    if recipe.sampling == "consecutive_sequences":
+        return samplers.ConsecutiveSequenceSampler(length=recipe.sequence_length, **shared)
     if recipe.sampling == "balanced_sequences":
         return samplers.BalancedSequenceSampler(length=recipe.sequence_length, **shared)
     oversample = recipe.sampling == "oversampled"
