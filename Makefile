@@ -6,10 +6,12 @@ FOLDS ?= 20
 # The figures are for the vector instructions that most laptops have.
 AVX2 := ATEN_CPU_CAPABILITY=avx2 ONEDNN_MAX_CPU_ISA=AVX2 MKL_ENABLE_INSTRUCTIONS=AVX2
 DEVICE ?= cuda
+FLOOR_EXTRAS := hub,mlflow,optuna,slurm,tensorboard
+TEST_TOOLS := eeglabio hypothesis nbclient onnxruntime playwright pybv pytest pytest-xdist
 SUPPORTED := import sys; (3, 11) <= sys.version_info[:2] <= (3, 13) or sys.exit( \
 	"hypnotorch needs Python 3.11 to 3.13. Name one: make PYTHON=python3.13")
 
-.PHONY: install demo test test-slow test-gpu lint peers bench reproduce
+.PHONY: install demo test test-slow test-gpu test-floors lint docs peers bench reproduce
 
 install: .venv/.installed
 
@@ -42,12 +44,22 @@ test-gpu: .venv/.dev
 		"PyTorch finds no $(DEVICE) GPU. On a Mac, run: make test-gpu DEVICE=mps")'
 	HYPNOTORCH_TEST_DEVICE=$(DEVICE) $(BIN)/pytest -q tests/gpu
 
+# The quick tests, with each dependency at the lowest version that pyproject.toml allows.
+test-floors:
+	$(PYTHON) -m venv --clear .venv-floors
+	$(PYTHON) .ci/floors.py $(PINS) > .venv-floors/floors.txt
+	.venv-floors/bin/pip install --quiet -c .venv-floors/floors.txt -e '.[$(FLOOR_EXTRAS)]' $(TEST_TOOLS)
+	.venv-floors/bin/pytest -q -n 2 --dist loadfile -m 'not slow'
+
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	npx --yes @biomejs/biome@2.6.11 check --error-on-warnings
+
+docs: install
+	$(BIN)/python docs/make_reference.py
 
 # torchaudio's libraries need CUDA, and beside a CPU build of torch they stop braindecode's import.
 .venv-peers/.installed: pyproject.toml constraints.txt

@@ -9,7 +9,7 @@ defaults:
   - experiment: null
   - override hydra/job_logging: none
 
-seed: 0  # weights, sampling and label budgets; the split has a seed of its own
+seed: 0  # the seed of the weights, the sampling and the label budget
 resume: null  # the folder of a run to go on with
 init: null  # a published or exported model to fine-tune, which brings its recipe
 objective: loss  # the validation score that a hyperparameter search optimises
@@ -18,76 +18,76 @@ published: null  # an experiment's published scores, which `compare` shows besid
 callbacks: {}  # NAME: {_target_: a Lightning callback, and its arguments}; made anew for each phase
 
 data:
-  root: null  # for data=folder, a list makes a cohort of each folder
-  cache_dir: data/cache
-  stages: 5  # or 4 (W Light Deep R), 3 (W NREM R), 2 (W Sleep)
+  root: null  # the folder of recordings; for data=folder, a list makes a cohort of each
+  cache_dir: data/cache  # where preprocessed nights are stored
+  stages: 5  # 5, 4 (W Light Deep R), 3 (W NREM R) or 2 (W Sleep)
   epoch_seconds: 30  # the length of an epoch; rodents are usually scored in 4
-  species: human  # or rodent, other: these skip the checks that are about human nights
-  subjects: null  # names or numbers; null takes all
+  species: human  # human, rodent or other; the last two skip the checks of human nights
+  subjects: null  # the subjects to use, by name or number; null takes all
   nights: null  # night numbers in Sleep-EDF names; null takes all
-  channels: null  # null lets the model choose; an inner list gives alternatives
-  common_channels: false  # let it choose only among those that every recording has
-  reference: auto  # the opposite mastoid; or none, average, or a list of labels
+  channels: null  # the channels to read; null lets the model choose, and an inner list gives alternatives
+  common_channels: false  # let the model choose only among channels that every recording has
+  reference: auto  # auto (the opposite mastoid), none, average, or a list of labels
   exclude: []  # channels or electrodes that are never read
-  keep_bad_leads: false  # read those that are marked as bad, or found to be
+  keep_bad_leads: false  # read leads that are marked as bad, or found to be
   in_bed: false  # keep only what lies between lights off and lights on
   wake_margin_minutes: null  # scored wake kept before and after sleep; null keeps all
   hypnogram:  # only for files that are unclear without them
-    stage_column: null
-    stage_map: null
-    epoch_seconds: null  # in the files, if that is neither 30 nor data.epoch_seconds
-    offset: null  # seconds from the start of the recording
+    stage_column: null  # the column, sheet or scorer with the stages
+    stage_map: null  # the stage of each unclear label, like '5=W,4=R'
+    epoch_seconds: null  # the length of the files' epochs, if it is neither 30 nor data.epoch_seconds
+    offset: null  # seconds from the start of the recording to that of the hypnogram
   split:
     val: 0.2  # a fraction of the subjects, or a list of them
-    test: 0.2
-    folds: null  # with folds, `fold` chooses the test subjects
-    fold: 0
-    seed: 0  # apart from `seed`, so that seeds and models share their test subjects
-  labels_per_class: null
-  batch_size: null  # for each device; null follows the recipe
-  num_workers: null  # null: up to 4 on CUDA, and none elsewhere
+    test: 0.2  # a fraction of the subjects, or a list of them
+    folds: null  # the number of folds, of which `fold` is tested
+    fold: 0  # counted from 0
+    seed: 0  # the seed of the split, so that seeds and models share their test subjects
+  labels_per_class: null  # train on only this many labels of each stage
+  batch_size: null  # the batch on each device; null follows the model's recipe
+  num_workers: null  # null: up to 4 on CUDA under Linux, and none elsewhere
   prepare_jobs: null  # nights prepared at once; null is one for each core, up to 8, or 1 for days
-  skip_unreadable: false
+  skip_unreadable: false  # go on without a file that cannot be read
 
 # What a model's own file leaves unsaid.
 model:
   name: null  # null: the name of that file
-  channels: [EEG Fpz-Cz, EEG Pz-Oz]  # preferred; others of the same kind stand in
+  channels: [EEG Fpz-Cz, EEG Pz-Oz]  # the preferred channels; others of the same kind stand in
   channel_pairs: false  # read one EEG and one EOG at a time, and let all pairs vote
   preprocessing:
-    sfreq: 100  # Hz
-    l_freq: null  # Hz
-    h_freq: 30  # Hz
-    ica: false
+    sfreq: 100  # the rate to resample to, in Hz
+    l_freq: null  # the high-pass filter's edge, in Hz
+    h_freq: 30  # the low-pass filter's edge, in Hz
+    ica: false  # remove eye components from the EEG
     ica_threshold: 0.6  # correlation with the EOG above which a component is removed
     normalize: epoch  # epoch (z-score), recording (median and IQR), median (µV less it) or null
-    clip_iqr: null
-    scale_emg: true  # by recording even under `epoch`, which would erase the muscle tone
+    clip_iqr: null  # under normalize=recording, the limit in interquartile ranges
+    scale_emg: true  # scale EMG by recording even under normalize=epoch, which keeps its tone
     flat_microvolts: null  # an epoch of EEG or EOG that spans less counts as flat
   pretrain: null  # a phase like `train`, for the epoch encoder under a temporary classifier
   train:
-    sampling: epochs  # or oversampled, sequences, balanced_sequences, consecutive_sequences
-    sequence_length: 1  # epochs
+    sampling: epochs  # epochs, oversampled, sequences, balanced_sequences or consecutive_sequences
+    sequence_length: 1  # epochs in a training sequence
     sequence_step: null  # for `sequences`: epochs between their starts; null is no overlap
-    batch_size: 64
+    batch_size: 64  # epochs or sequences in a batch
     class_weights: true  # true weights each stage by its rarity; or give weights, like {N1: 1.5}
     cohort_balance: 0  # 0 draws cohorts by their size, and 1 evenly
     augment: false  # U-Sleep's two augmentations
     augmentations: []  # each a _target_, such as hypnotorch.data.augmentations.SignFlip
     loss: null  # a _target_; null is cross-entropy
-    sum_over_sequence: false
-    first_layer_l2: 0
+    sum_over_sequence: false  # sum the loss over a sequence's epochs, in place of the mean
+    first_layer_l2: 0  # an L2 penalty on the network's first convolutions
     optimizer:
-      _target_: torch.optim.Adam
-      lr: 1.0e-3
+      _target_: torch.optim.Adam  # the class of the optimiser
+      lr: 1.0e-3  # the learning rate
     scheduler: null  # a _target_, with `interval: step` to go by step; it replaces `plateau`
     encoder_lr: null  # a rate of its own for the epoch encoder
-    gradient_clip: null  # on the global norm
-    max_epochs: 100
+    gradient_clip: null  # the limit of the gradient's norm
+    max_epochs: 100  # passes over the training data
     monitor: loss  # the validation score that picks the best weights
     patience: 10  # passes without a better score before stopping
-    plateau: null
-    reestimate_norms: false  # batch-norm statistics, with dropout off, before validation and export
+    plateau: null  # {factor, patience}: lower the rate when the score stalls
+    reestimate_norms: false  # measure the batch norms' statistics again without dropout, before validation and export
   fine_tune: null  # what differs from `train` when the run starts from a trained model
 
 # What a task's own file leaves unsaid.
@@ -96,17 +96,17 @@ ssl:
   _target_: null  # the class of a pretext task
   encoder: null  # RUN/model, for linear_probe and fine_tune
   probe_c: 1.0  # the inverse of the probe's L2 strength
-  samples_per_recording: 2000
-  batch_size: 256
-  augmentations: []
-  loss: null
+  samples_per_recording: 2000  # drawn for the pretext task in each pass
+  batch_size: 256  # samples in a batch
+  augmentations: []  # as under model.train
+  loss: null  # a _target_; null is cross-entropy
   optimizer:
-    _target_: torch.optim.Adam
-    lr: 5.0e-4
-  scheduler: null
-  max_epochs: 50
-  patience: 10
-  reestimate_norms: false
+    _target_: torch.optim.Adam  # the class of the optimiser
+    lr: 5.0e-4  # the learning rate
+  scheduler: null  # as under model.train
+  max_epochs: 50  # passes of the pretext task
+  patience: 10  # passes without a better loss before stopping
+  reestimate_norms: false  # as under model.train
 
 hydra:
   run:
@@ -121,8 +121,6 @@ hydra:
   help:
     template: |
       Usage: hypnotorch train [-m] [GROUP=OPTION ...] [KEY=VALUE ...]
-             hypnotorch prepare [GROUP=OPTION ...] [KEY=VALUE ...]
-             hypnotorch evaluate MODEL [GROUP=OPTION ...] [KEY=VALUE ...]
 
       Groups:
       $APP_CONFIG_GROUPS

@@ -2,6 +2,7 @@
 
 import pkgutil
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,9 +15,10 @@ from hypnotorch.data.source import Source
 from hypnotorch.data.store import open_stored
 from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.experiments.settings import read_settings
+from hypnotorch.options import flatten
 from hypnotorch.runs.migration import upgrade_config
 
-V1, V2 = FIXTURES / "v1", FIXTURES / "v2"
+V1, V2, V3 = (FIXTURES / name for name in ("v1", "v2", "v3"))
 EXPECTED = read_json(V1 / "expected.json")
 
 
@@ -68,6 +70,51 @@ def test_the_run_of_version_2_is_compared_resumed_and_scores_as_it_did(cli):
     cli("score", "data/simulated", "--model", V2 / "run/model", "--lights-off", 60, "--no-report")
     then = read_json(V2 / "scored.json") | {"format_version": 3}
     assert then.items() <= read_json("scored/SC4001E0-PSG.json").items()
+
+
+class Subclassed(models.SleepStager):
+    def encode(self, x):
+        return super().encode(-x)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "run/model",
+        "sleeptransformer",
+        "subclass",
+        "window",
+        pytest.param("braindecode", marks=pytest.mark.slow),
+    ],
+)
+def test_each_kind_of_model_of_version_3_gives_what_it_gave(name):
+    network = models.from_pretrained(V3 / name, network=Subclassed if name == "subclass" else None)
+    shares = predict_night(network, open_stored(V3 / "store.h5", verify=True), [[0]])
+    expected = torch.tensor(read_json(V3 / "expected.json")["probabilities"][name])
+    torch.testing.assert_close(shares[:3], expected, atol=1e-4, rtol=0)
+    assert network.pipeline.preprocessing.epoch_seconds == 10
+
+
+def test_the_run_of_version_3_is_compared_resumed_and_scores_as_it_did(cli):
+    shutil.copytree(V3 / "run", "run")
+    cli("compare", "run")
+    assert read_csv("comparison/comparison.csv")[0]["n_epochs"] == "36"
+    assert "Resuming after pass 1" in cli("train", "resume=run", "trainer.max_epochs=2").err
+    task, _ = hypnotorch.build(checkpoint=V3 / "run/checkpoints/best.ckpt")
+    saved = models.from_pretrained(V3 / "run/model")
+    torch.testing.assert_close(task.network.state_dict(), saved.state_dict())
+    cli("score", "data/simulated", "--model", V3 / "run/model", "--no-report")
+    then = read_json(V3 / "scored.json")
+    del then["inputs"]  # a digest, which takes in the paths
+    assert then.items() <= read_json("scored/SC4001E0-PSG.json").items()
+
+
+def test_agreement_keeps_the_keys_and_values_of_version_1(cli):
+    Path("a.txt").write_text("W\nN1\nN2\nN2\nN3\nR\n")
+    Path("b.txt").write_text("W\nN2\nN2\nN2\nN3\nR\n")
+    cli("agree", "a.txt", "b.txt")
+    then, now = (flatten(read_json(f / "agreement.json")) for f in (V3, Path("agreement")))
+    assert {key: now[key] for key in then} == then
 
 
 def test_a_run_of_version_1_is_pooled_with_the_same_run_today(cli):

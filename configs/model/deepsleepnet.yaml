@@ -2,15 +2,15 @@
 net:
   _target_: hypnotorch.models.DeepSleepNet
   small:  # sizes in samples; null follows the sampling rate
-    filters: 64
+    filters: 64  # of the first convolution
     kernel: null  # Fs / 2
     stride: null  # Fs / 16
-    padding: null
+    padding: null  # of the first convolution
     first_pool: [8, 8, 2]  # kernel, stride, padding
-    deep_filters: 128
-    deep_kernel: 8
-    last_pool: [4, 4, 1]
-    activation: relu
+    deep_filters: 128  # of the three later convolutions
+    deep_kernel: 8  # of those convolutions
+    last_pool: [4, 4, 1]  # kernel, stride, padding
+    activation: relu  # such as relu, elu or gelu
   large:
     filters: 64
     kernel: null  # 4 Fs
@@ -22,10 +22,10 @@ net:
     last_pool: [2, 2, 1]
     activation: relu
   lstm_size: 512  # for each direction
-  lstm_layers: 2
-  peepholes: false
+  lstm_layers: 2  # the depth of the LSTM
+  peepholes: false  # the paper's slower LSTM cells
   dropout: 0.5
-  sequence_length: ${..train.sequence_length}
+  sequence_length: ${..train.sequence_length}  # epochs read at a time
 
 channels: [EEG Fpz-Cz]
 preprocessing:  # µV, unfiltered

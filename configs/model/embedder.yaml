@@ -8,4 +8,4 @@ net:
   batch_norm: true
   activation: relu
   dropout: 0.0
-  embedding_size: 100
+  embedding_size: 100  # the size of an epoch's embedding

@@ -5,7 +5,7 @@ net:
   n_heads: 4  # virtual channels
   frame_gru_size: 64  # for each direction
   embedding_size: 50
-  epoch_gru_size: 50
+  epoch_gru_size: 50  # of the GRUs across epochs
   dropout: 0.5
   sequence_length: ${..train.sequence_length}
   step: 3  # epochs between the sequences in which a night is scored
@@ -28,7 +28,7 @@ train:
   class_weights: false
   optimizer:
     lr: 1.0e-3
-    amsgrad: true
+    amsgrad: true  # Adam's AMSGrad variant
   patience: 5
 
 fine_tune:

@@ -1,7 +1,7 @@
 net:
   _target_: hypnotorch.models.SleepStager
-  n_spatial_filters: 8
-  spatial_batch_norm: true
+  n_spatial_filters: 8  # virtual channels that are mixed from the real ones
+  spatial_batch_norm: true  # a batch norm after the spatial filters
   n_filters: [16, 32]
   kernel_seconds: 0.55  # about one spindle or K-complex
   padding_seconds: 0.27  # half the kernel, so that the end of the epoch is read too
@@ -24,5 +24,5 @@ train:
   gradient_clip: 1.0
   patience: 15
   plateau:
-    factor: 0.15
-    patience: 7
+    factor: 0.15  # what the rate is multiplied by
+    patience: 7  # passes without a better score before that

@@ -1,12 +1,12 @@
 # Phan et al. (2022).
 net:
   _target_: hypnotorch.models.SleepTransformer
-  frame_blocks: 4
-  epoch_blocks: 4
-  n_heads: 8
-  feed_forward_size: 1024
-  attention_size: 64
-  classifier_size: 1024
+  frame_blocks: 4  # of the transformer over an epoch's frames
+  epoch_blocks: 4  # of the transformer over epochs
+  n_heads: 8  # of attention in each block
+  feed_forward_size: 1024  # in each block
+  attention_size: 64  # of the attention that pools the frames
+  classifier_size: 1024  # of the two dense layers
   dropout: 0.1
   sequence_length: ${..train.sequence_length}
   step: 1  # epochs between the sequences that score a night

@@ -2,7 +2,7 @@
 net:
   _target_: hypnotorch.models.TinySleepNet
   n_filters: 128
-  lstm_size: 128
+  lstm_size: 128  # units of the LSTM
   dropout: 0.5
   sequence_length: ${..train.sequence_length}
 
@@ -15,7 +15,7 @@ train:
   sampling: consecutive_sequences  # The LSTM's state carries on through a night.
   sequence_length: 20
   batch_size: 15
-  class_weights: {N1: 1.5}
+  class_weights: {N1: 1.5}  # the other stages have 1
   augmentations:
     - _target_: hypnotorch.data.augmentations.SequenceShift
   first_layer_l2: 1.0e-3  # on all four convolutions

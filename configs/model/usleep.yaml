@@ -1,12 +1,12 @@
 # Perslev et al. (2021).
 net:
   _target_: hypnotorch.models.USleep
-  depth: 12
+  depth: 12  # levels of the U-Net
   n_filters: 5
-  complexity: 1.67
-  skip_connections: true
+  complexity: 1.67  # scales the filters of every level by its root
+  skip_connections: true  # join each level of the encoder to the decoder
   kernel_seconds: 0.0703125  # 9 samples at 128 Hz
-  odd_kernel: true
+  odd_kernel: true  # lengthen an even kernel by one sample
   activation: elu
 
 channels: [EEG Fpz-Cz, EEG Pz-Oz, EOG horizontal]

@@ -4,4 +4,4 @@ name: none
 tau_pos_seconds: 60  # at most this far apart is near
 tau_neg_seconds: 900  # more than this is far
 same_recording_negatives: true
-dropout: 0.5
+dropout: 0.5  # before the pretext task's head

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from hypnotorch.experiments.api import Run, build, train
     from hypnotorch.scoring import ScoredNight, embed, score
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Agreement",
     "HypnotorchError",

@@ -30,6 +30,18 @@ def error_message(error: Exception) -> str:
     return f"{error.filename or 'A file cannot be used'}: {error.strerror or error}. {advice}"
 
 
+def certificate_fault(error: BaseException | None) -> str | None:
+    """Return the cause and the way out, if a download failed over the server's certificate."""
+    while error is not None:
+        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            return (
+                "the server's certificate could not be verified. Check this computer's date. "
+                "Behind a proxy, set REQUESTS_CA_BUNDLE and SSL_CERT_FILE to its certificate"
+            )
+        error = error.__cause__ or error.__context__
+    return None
+
+
 @contextmanager
 def os_errors_explained() -> Iterator[None]:
     """Raise what the system refuses as a `HypnotorchError`, as the Python API promises."""

@@ -71,7 +71,8 @@ def test_published_weights_are_probed_and_the_result_stands_without_them(cli, sm
     [
         (["model=braindecode"], "model.net.name is missing"),
         (["model=braindecode", "model.net.name=Net"], "no model Net. Choose from ATCNet"),
-        ([*EEGNET, "model.net.F9=4"], "no argument F9"),
+        ([*EEGNET, "model.net.F9=4"], "F9"),
+        (["model=braindecode", "model.net.name=ContraWR", "model.net.F9=4"], "no argument F9"),
         ([*EEGNET, "model.net.activation=this.Zen"], "a layer of torch.nn"),
         (["model=braindecode", "model.net.name=EMG2QwertyNet"], "expects n_chans"),
         (["model=braindecode", "model.net.name=DGCNN"], "model.net.electrodes"),

@@ -7,8 +7,9 @@ import onnxruntime
 import pytest
 import torch
 
-from hypnotorch import HypnotorchError, models
+from hypnotorch import models
 from hypnotorch.models import onnx
+from hypnotorch.networks.peephole import PeepholeDirection
 
 pytestmark = pytest.mark.slow
 SIZES = {"n_chans": 2, "sfreq": 100, "n_times": 3000}
@@ -68,14 +69,14 @@ def test_torch_export_takes_another_batch_with_blank_epochs(network):
 @pytest.mark.filterwarnings("ignore")
 def test_tracing_is_right_or_refuses(network):
     shape = ["batch", "epochs", 2, 3000]
-    try:
-        traced = torch.jit.trace(network, signal(shape, batch=2, epochs=4), check_trace=False)
-    except HypnotorchError as error:
-        assert "torch.export" in str(error)
-        assert isinstance(network, models.TinySleepNet | models.DeepSleepNet | models.USleep)
-        return
-    for epochs in (4, 7):
-        x = signal(shape, blank=True, batch=3, epochs=epochs)
+    traced = torch.jit.trace(network, signal(shape, batch=2, epochs=4), check_trace=False)
+    x = signal(shape, blank=True, batch=3, epochs=4)
+    assert_same(network(x), traced(x))
+    x = signal(shape, blank=True, batch=1, epochs=7)
+    if any(isinstance(layer, PeepholeDirection) for layer in network.modules()):
+        with pytest.raises(RuntimeError, match="Expected 4 elements"):
+            traced(x)
+    else:
         assert_same(network(x), traced(x))
 
 

@@ -1,15 +1,20 @@
 """GPUs, as far as mocks can stand in for them."""
 
+import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
+from helpers import NARROW, spawn
 from lightning import Trainer
+from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 
 import hypnotorch
 from hypnotorch import HypnotorchError, models
 from hypnotorch.data import datamodule
+from hypnotorch.training import ranks
 from hypnotorch.training.devices import Devices
 
 AUTO = {"accelerator": "auto", "devices": "auto", "precision": "auto"}
@@ -109,3 +114,48 @@ def test_the_encoder_of_a_users_rnn_is_found_without_a_gradient_on_its_device():
     network = models.CustomNetwork(Recurrent, {}, n_chans=1, sfreq=100, n_times=3000)
     network.module.on_gpu = id(network.module)
     assert set(network.encoder_parameters()) == set(network.module.gru.parameters())
+
+
+UNGUARDED = """
+import multiprocessing, sys, lightning, hypnotorch
+from hypnotorch.data.datamodule import SleepDataModule
+
+multiprocessing.set_start_method("spawn", force=True)
+SleepDataModule._on_cuda = lambda self: True
+if {guard}:
+    hypnotorch.train(*sys.argv[1:], config_dir="own")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("guard", "workers"), [("True", "null"), ("__name__ == '__main__'", 1)])
+def test_a_script_trains_where_processes_are_spawned(small, guard, workers):
+    Path("own").mkdir()
+    Path("own/marking.py").write_text("def mark(x, rng):\n    open('augmented', 'w').close()\n")
+    Path("script.py").write_text(UNGUARDED.format(guard=guard))
+    options = ["model=chambon", "trainer.max_epochs=1", f"data.num_workers={workers}"]
+    own = "model.train.augmentations=[{_target_:marking.mark}]"
+    spawn(sys.executable, "script.py", *small, *options, own)
+    assert Path("augmented").exists()
+
+
+def test_ddp_on_windows_asks_for_no_unix_interface_and_no_nccl(monkeypatch):
+    monkeypatch.delenv("GLOO_SOCKET_IFNAME", raising=False)
+    assert "GLOO_SOCKET_IFNAME" in ranks._rendezvous(Devices("cuda", 2))
+    strategy = DDPStrategy(parallel_devices=[torch.device("cuda", 0)])
+    monkeypatch.setattr(ranks, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(ranks.distributed, "is_nccl_available", lambda: False)
+    assert "GLOO_SOCKET_IFNAME" not in ranks._rendezvous(Devices("cuda", 2))
+    ranks.join_process_group(SimpleNamespace(strategy=strategy))
+    assert strategy._get_process_group_backend() == "gloo"
+
+
+def test_recurrent_layers_run_in_float32_under_bfloat16(small):
+    task, data = hypnotorch.build(*small, "model=deepsleepnet", *NARROW["deepsleepnet"])
+    seen = set()
+    task.network.lstm.register_forward_hook(lambda _, x, y: seen.add(("lstm", y[0].dtype)))
+    task.network.head.register_forward_hook(lambda _, x, y: seen.add(("head", y.dtype)))
+    quiet = {"logger": False, "enable_checkpointing": False, "limit_val_batches": 0}
+    Trainer(precision="bf16-mixed", max_steps=1, accelerator="cpu", **quiet).fit(task, data)
+    assert ("head", torch.bfloat16) in seen
+    assert {dtype for layer, dtype in seen if layer == "lstm"} == {torch.float32}

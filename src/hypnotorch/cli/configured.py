@@ -40,12 +40,43 @@ _PLUGINS = {
     "hydra/launcher=submitit": ("hydra_plugins.hydra_submitit_launcher", "slurm"),
     "hydra/sweeper=optuna": ("hydra_plugins.hydra_optuna_sweeper", "optuna"),
 }
+_HELP = {
+    "evaluate": """\
+usage: hypnotorch evaluate MODEL [GROUP=OPTION ...] [KEY=VALUE ...]
+
+Test a trained model on every chosen subject, and write a run folder with a report.
+MODEL is a run's model/ folder, a published name like robustsleepnet, or a Hub id.
+
+  data=folder data.root=PSGS    your recordings and hypnograms; or data=sleep_edf_78
+  'data.subjects=[P01,P02]'     test only these subjects
+  'data.channels=[C4-M1]'       read these channels in place of the model's
+  data.stages=4                 merge the stages into a coarser set
+  trainer=gpu                   the device
+  logger=wandb                  a tracker for the scores
+  network=MODULE.CLASS          your own class, if the model is built from one
+  hydra.run.dir=DIR             the run's folder
+
+`hypnotorch train --help` lists every key under `data`.""",
+    "prepare": """\
+usage: hypnotorch prepare [GROUP=OPTION ...] [KEY=VALUE ...]
+
+Download and preprocess the nights for a model, without training it.
+
+  data=sleep_edf_78             the nights; or data=folder data.root=PSGS
+  model=usleep                  the model whose channels and preprocessing are used
+  data.cache_dir=DIR            where the preprocessed nights are stored
+
+It takes the keys of `train`, which `hypnotorch train --help` lists.""",
+}
 
 
 def run(command: str, arguments: list[str]) -> int:
     """Run the command under Hydra, once or as a sweep."""
     model = None
-    if command == "evaluate" and not {"-h", "--help"} & set(arguments):
+    if command in _HELP and {"-h", "--help"} & set(arguments):
+        print(_HELP[command])
+        return 0
+    if command == "evaluate":
         model, arguments = _split_off_model(arguments)
     sweeping = bool({"-m", "--multirun"} & set(arguments))
     _check_flags(arguments, sweeping)

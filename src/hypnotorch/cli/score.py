@@ -129,10 +129,6 @@ def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
         leads.check_named_channels(args.channels)
         for network in networks:
             montage_for(network, args.channels)
-    if any(pipeline.trained_on and pipeline.trained_on.simulated for pipeline in scorer.pipelines):
-        log.warning(
-            "This model was trained on simulated data. Its stages mean nothing for real nights."
-        )
     return scorer
 
 

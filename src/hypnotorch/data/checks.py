@@ -19,7 +19,10 @@ from hypnotorch.preprocessing import ica_applies
 log = logging.getLogger(__name__)
 
 _UNLIKE = 5  # times the amplitude; age alone makes for two or three
-_SCALE_IT = "Train it with model.preprocessing.normalize=recording."
+_SCALE_IT = (
+    "To scale each night by itself, add model.preprocessing.l_freq=0.3 "
+    "model.preprocessing.normalize=recording model.preprocessing.clip_iqr=20 to the command."
+)
 
 
 def option_warnings(opened: Sequence[OpenedNight], options: DataOptions) -> list[str]:

@@ -1,5 +1,6 @@
 """The DataModule: loaders of whatever the task in training asks for, shared out over the ranks."""
 
+import multiprocessing
 import os
 import shutil
 from collections.abc import Iterator, Sequence
@@ -105,6 +106,10 @@ class SleepDataModule(LightningDataModule):
         if (asked := self.prepared.options.num_workers) is not None:
             return asked
         if not (self.trainer and self._on_cuda()):
+            return 0
+        # Spawned workers run the user's script again, which crashes one without a main guard.
+        method = multiprocessing.get_start_method(allow_none=True)
+        if (method or multiprocessing.get_all_start_methods()[0]) != "fork":
             return 0
         if Path("/dev/shm").is_dir() and shutil.disk_usage("/dev/shm").free < _SHARED_MEMORY:
             return 0

@@ -76,10 +76,17 @@ class SplitOptions(Options):
             val = (pool[turn:] + pool[:turn])[: _count(self.val, total)]
         train = [subject for subject in pool if subject not in val]
         if not train:
+            advice = "Lower data.split.val and data.split.test, or add 'data.split.val=[]'."
+            if len(known) == 1:
+                advice = "To train without a test, add 'data.split.val=[]' 'data.split.test=[]'."
+            elif len(known) == 2 and not self.folds:
+                advice = (
+                    "To train on one and test on the other, add 'data.split.val=[]' "
+                    f"'data.split.test=[{known[1]}]'."
+                )
             raise HypnotorchError(
                 f"The split leaves none of {counted(len(known), 'subject')} ({listing(known)}) to "
-                "train on. Add subjects, lower data.split.val and data.split.test, or train "
-                "without validation: 'data.split.val=[]'."
+                f"train on. {advice}"
             )
         return Split(sorted(train), sorted(val), sorted(test))
 

@@ -157,7 +157,11 @@ def _reworded(error: Exception, arguments: Sequence[str]) -> str:
             known = OmegaConf.to_container(compose(groups))
             del known["hydra"]
         keys = [*flatten(known), *known, "experiment"]
-        close = difflib.get_close_matches(mistyped[1], keys, 1, cutoff=0.75)
+        # A key with a level left out is likelier than one with a letter wrong.
+        start, _, name = mistyped[1].rpartition(".")
+        close = [key for key in keys if key.startswith(start) and key.endswith(f".{name}")]
+        close.sort(key=lambda key: ".train." not in key)
+        close = close or difflib.get_close_matches(mistyped[1], keys, 1, cutoff=0.75)
         hint = f"Did you mean {close[0]}?" if close else "`--help` lists the keys."
         return (
             f"There is no config key {mistyped[1]}. {hint} (To add a key, write +{mistyped[1]}=...)"

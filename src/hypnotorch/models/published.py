@@ -13,12 +13,13 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.errors import HypnotorchError, certificate_fault, counted, listing
 from hypnotorch.files import atomic
 from hypnotorch.models.pipeline import Pipeline, Provenance
 from hypnotorch.networks.network import Network
 from hypnotorch.networks.robustsleepnet import RobustSleepNet, RobustSleepNetEnsemble
 from hypnotorch.preprocessing import Preprocessing
+from hypnotorch.terminal import console
 
 log = logging.getLogger(__name__)
 
@@ -149,10 +150,11 @@ def _weights(members: list[PublishedFile]) -> list[dict[str, Tensor]]:
         return [_from_folder(Path(folder).expanduser(), member) for member in members]
     found = {member: _from_cache(member) for member in members}
     if missing := [member for member, weights in found.items() if not weights]:
-        # A warning, so that it shows in a notebook too.
-        log.warning(
+        # Printed and not logged, so that it shows in a notebook too.
+        console.print(
             f"Downloading {CREDIT}: {counted(len(missing), 'file')} of 0.75 MB from "
-            f"github.com/{REPOSITORY} to {cache_folder()}. This happens once."
+            f"github.com/{REPOSITORY} to {cache_folder()}. This happens once.",
+            soft_wrap=True,
         )
         with ThreadPoolExecutor(len(missing)) as pool:
             found |= dict(zip(missing, pool.map(_download, missing), strict=True))
@@ -196,6 +198,8 @@ def _download(member: PublishedFile) -> dict[str, Tensor]:
         reply = requests.get(url, timeout=_TIMEOUT)
         reply.raise_for_status()
     except requests.RequestException as error:
+        if fault := certificate_fault(error):
+            raise HypnotorchError(f"{url} could not be downloaded: {fault}.") from error
         cause = "no connection" if error.response is None else error.response.status_code
         raise HypnotorchError(
             f"{url} could not be downloaded ({cause}). Without a network, copy "

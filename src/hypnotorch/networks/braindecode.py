@@ -117,7 +117,8 @@ def braindecode_classes() -> dict[str, type[nn.Module]]:
     """Return the models of `braindecode.models` by name."""
     require_extra("braindecode", "braindecode", "model=braindecode")
     _let_torchaudio_load()
-    from braindecode import models
+    with warnings.catch_warnings(action="ignore"):
+        from braindecode import models
 
     return {
         name: value
@@ -138,9 +139,11 @@ def _named_class(name: str | None) -> type[nn.Module]:
 def _positions(electrodes: Sequence[str]) -> list[dict[str, Any]]:
     import mne
 
+    renamed = "colin27_1005" in mne.channels.get_builtin_montages()  # in newer MNEs
+    montage = "colin27_1005" if renamed else "standard_1005"
     try:
         info = mne.create_info(list(electrodes), 100, "eeg")
-        return list(info.set_montage("standard_1005", match_case=False, verbose="error")["chs"])
+        return list(info.set_montage(montage, match_case=False, verbose="error")["chs"])
     except (TypeError, ValueError) as error:
         raise HypnotorchError(
             f"model.net.electrodes is {electrodes}, but should list electrodes of the 10-05 "

@@ -4,8 +4,6 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from hypnotorch.errors import HypnotorchError
-
 
 class PeepholeDirection(nn.Module):
     """One layer in one direction. Gates are in PyTorch's order: input, forget, cell, output."""
@@ -24,11 +22,6 @@ class PeepholeDirection(nn.Module):
 
     def run(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """Return the outputs and the last state. A state is the output and the cell, joined."""
-        if torch.jit.is_tracing():
-            raise HypnotorchError(
-                "torch.jit.trace would fix the number of epochs that a peephole LSTM reads. "
-                "Use torch.export, or `hypnotorch export`."
-            )
         hidden, cell = state.chunk(2, dim=1)
         outputs = []
         for driven in self.input(x).unbind(1):

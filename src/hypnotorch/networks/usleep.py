@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 from typing_extensions import override
 
-from hypnotorch.errors import HypnotorchError
 from hypnotorch.networks import fast, usleep_fast
 from hypnotorch.networks.layers import BatchNorm, TimeConv, make_activation
 from hypnotorch.networks.network import Dimensions, InferenceWindows, Network
@@ -104,17 +103,15 @@ class USleep(Network):
         return self.head(self._features(x, per_epoch))
 
     def _features(self, x: Tensor, per_epoch: int = 1) -> Tensor:
-        if torch.jit.is_tracing():
-            raise HypnotorchError(
-                "torch.jit.trace would fix the number of epochs that U-Sleep reads. "
-                "Use torch.export, or `hypnotorch export`."
-            )
         x = x.transpose(1, 2).flatten(2)[:, :, None]
         skips = []
         for block in self.encoder:
             x = block(x)
             skips.append(x)
-            x = functional.max_pool2d(functional.pad(x, (1, 1)) if x.shape[-1] % 2 else x, (1, 2))
+            odd = x.shape[-1] % 2
+            if torch.jit.is_tracing() or odd:  # A trace must hold the padding for any length.
+                x = functional.pad(x, (odd, odd))
+            x = functional.max_pool2d(x, (1, 2))
         x = self.bottom(x)
         for upsample, block in zip(self.upsamplers, self.decoder, strict=True):
             x = upsample(functional.interpolate(x, scale_factor=(1.0, 2.0)))

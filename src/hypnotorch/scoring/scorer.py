@@ -1,5 +1,6 @@
 """Staging nights with one model, or with the mean of several."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -28,18 +29,19 @@ from hypnotorch.io.hypnograms import (
 from hypnotorch.io.hypnograms.reviewed import UNFAIR_SAMPLE
 from hypnotorch.io.recordings import require_epochs
 from hypnotorch.io.recordings.channels import Derivation
-from hypnotorch.io.recordings.datasets import known_dataset
 from hypnotorch.io.recordings.leads import LeadOptions, Leads
 from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.models.pipeline import staging_pipeline_of, with_stages
-from hypnotorch.models.published import seen_dataset_warning
 from hypnotorch.networks import Network
 from hypnotorch.notes import merge_alike
 from hypnotorch.reports.leads import LeadStates, lead_states
 from hypnotorch.reports.review.signals import Trace, traces_for_review
 from hypnotorch.reports.spectrogram import Spectrogram, spectrogram
+from hypnotorch.scoring.comparison import agreement_warnings, name_warnings, training_warnings
 from hypnotorch.scoring.night import PathLike, ReportDetails, ScoredNight
 from hypnotorch.scoring.signals import ModelInput, read_inputs
+
+log = logging.getLogger(__name__)
 
 _LONGEST_NIGHT_HOURS = 16
 
@@ -100,6 +102,10 @@ class Scorer:
         self.per_epoch = min(_per_epoch(network, options.resolution) for network in networks)
         self.human = all(pipeline.species == "human" for pipeline in self.pipelines)
         self.stage_set = STAGE_SETS[count]
+        if any(one.trained_on and one.trained_on.simulated for one in self.pipelines):
+            log.warning(
+                "This model was trained on simulated data. Its stages mean nothing for real nights."
+            )
 
     def load(self, recording: Recording, name: str) -> LoadedNight:
         """Do all that needs the recording's files."""
@@ -163,6 +169,9 @@ class Scorer:
                 f"The statistics take {hours:.1f} hours for one night in bed. Give the night's "
                 "own span with --lights-off and --lights-on."
             )
+        agreement = self._agreement(night.expert, probabilities) if night.expert else None
+        if agreement and night.expert and not night.expert.n_from_model:
+            warnings += agreement_warnings(agreement)
         read = [lead.label for one in night.inputs for lead in one.choice.derivations]
         return ScoredNight(
             name=night.name,
@@ -171,7 +180,7 @@ class Scorer:
             stages=[self.stage_set.name(stage) for stage in stages],
             probabilities=probabilities,
             statistics=statistics,
-            agreement=self._agreement(night.expert, probabilities) if night.expert else None,
+            agreement=agreement,
             channels=list(dict.fromkeys(read)),
             warnings=merge_alike(warnings),
             expert_statistics=self._expert_statistics(night),
@@ -204,9 +213,8 @@ class Scorer:
             warnings.append(UNFAIR_SAMPLE)
         if expert.unused_map:
             warnings.append(f"--stage-map names {listing(expert.unused_map)}, which {path} lacks.")
-        for pipeline in self.pipelines:
-            if seen := seen_dataset_warning(pipeline.trained_on, known_dataset(recording)):
-                warnings.append(seen)
+        warnings += name_warnings(Path(path), recording)
+        warnings += training_warnings([p.trained_on for p in self.pipelines], recording)
         return expert if len(expert.stages) else None, warnings
 
     def _predict(self, inputs: Sequence[ModelInput]) -> NDArray[np.float32]:

@@ -12,6 +12,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
+from torch.utils.hooks import RemovableHandle
 from typing_extensions import override
 
 import hypnotorch
@@ -26,6 +27,7 @@ from hypnotorch.networks import Network
 from hypnotorch.runs.results import Results
 from hypnotorch.tasks import batch_norms, schedules
 from hypnotorch.tasks.phase import Phase
+from hypnotorch.tasks.precision import keep_recurrent_layers_exact
 from hypnotorch.tasks.recipes import Recipe
 
 log = logging.getLogger(__name__)
@@ -56,6 +58,7 @@ class Task(Phase, LightningModule):
         self.scores = PooledScores(classes)
         self._sums: dict[str, Tensor] = {}
         self._frozen: list[nn.Parameter] = []
+        self._hooks: list[RemovableHandle] = []
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -127,6 +130,8 @@ class Task(Phase, LightningModule):
 
     @override
     def setup(self, stage: str) -> None:
+        if self._trainer and self.trainer.precision == "bf16-mixed":
+            self._hooks = self._hooks or keep_recurrent_layers_exact(self)
         if stage == "fit":  # DDP would wait for the gradients of what the loss does not reach.
             trained = set(self.train().trained_parameters())
             self._frozen = [p for p in self.parameters() if p.requires_grad and p not in trained]
@@ -135,6 +140,8 @@ class Task(Phase, LightningModule):
 
     @override
     def teardown(self, stage: str) -> None:
+        while self._hooks:
+            self._hooks.pop().remove()
         while self._frozen:
             self._frozen.pop().requires_grad_(True)
 

@@ -18,6 +18,7 @@ from typing import Any
 import torch
 from lightning import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import DDPStrategy
 from torch import distributed
 
 from hypnotorch.training import launchers
@@ -71,6 +72,9 @@ def join_process_group(trainer: Trainer) -> None:
     one's addresses, and hang.
     """
     strategy: Any = trainer.strategy
+    if isinstance(strategy, DDPStrategy) and not distributed.is_nccl_available():
+        # Lightning asks for NCCL on any CUDA GPU, and Windows has none.
+        strategy._process_group_backend = strategy.process_group_backend or "gloo"
     cluster = getattr(strategy, "cluster_environment", None)
     if isinstance(cluster, LightningEnvironment | None) or distributed.is_initialized():
         return
@@ -127,7 +131,9 @@ def _rendezvous(devices: Devices) -> dict[str, str]:
         "NODE_RANK": str(cluster.node_rank()),
         "LOCAL_RANK": "0",
     }
-    if devices.num_nodes == 1 and "GLOO_SOCKET_IFNAME" not in os.environ:
+    if sys.platform == "win32":  # It has no interface of that name, and its torch has no libuv.
+        variables["USE_LIBUV"] = os.environ.get("USE_LIBUV", "0")
+    elif devices.num_nodes == 1 and "GLOO_SOCKET_IFNAME" not in os.environ:
         variables["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     return variables
 

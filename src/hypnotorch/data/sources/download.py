@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hypnotorch.errors import HypnotorchError
+from hypnotorch.errors import HypnotorchError, certificate_fault
 from hypnotorch.files import file_identity, lock
 from hypnotorch.terminal import progress_bar
 
@@ -72,14 +72,16 @@ def reachable(mirrors: Sequence[str]) -> list[str]:
     """Return the mirrors that take a connection, however slowly they then reply."""
     import requests
 
-    answered = set()
+    answered, untrusted = set(), []
 
     def probe(mirror: str) -> None:
         try:
             requests.head(mirror, timeout=_PROBE_TIMEOUT)
         except requests.ReadTimeout:
             pass
-        except (requests.RequestException, ValueError):
+        except (requests.RequestException, ValueError) as error:
+            if fault := certificate_fault(error):
+                untrusted.append(f"{mirror} cannot be used: {fault}.")
             return
         answered.add(mirror)
 
@@ -90,6 +92,8 @@ def reachable(mirrors: Sequence[str]) -> list[str]:
         thread.start()
     for thread in probes:
         thread.join(max(deadline - time.monotonic(), 0))
+    if untrusted and not answered:
+        raise HypnotorchError(untrusted[0])
     return [mirror for mirror in mirrors if mirror in answered]
 
 
@@ -201,6 +205,8 @@ def _continue(url: str, file: RemoteFile, part: Path, stop: threading.Event) -> 
     except requests.Timeout as error:
         raise _PassingError("no reply came") from error
     except requests.RequestException as error:
+        if fault := certificate_fault(error):
+            raise _RefusedError(fault) from error
         raise _PassingError("the connection broke") from error
     if not stop.is_set() and _sha1(part) != file.sha1:
         part.unlink()

@@ -112,9 +112,16 @@ class Folder(Source):
             if self.join_nights and (people := subjects.join_nights(paths)):
                 joined |= {root / path: person for path, person in people.items()}
                 _tell_of_joining(people, root)
-        if alone := sum(map(len, unnamed.values())) - len(joined):
+        alone = [night.name for night in nights if not (night.subject or night.path in joined)]
+        if alike := subjects.look_like_one_person(alone):
+            log.warning(
+                f"Files like {listing(alike[0])} count as different people. If they are nights of "
+                "one person, they can leak across the split and raise the scores. Give each "
+                "file's subject in data.manifest."
+            )
+        elif alone:
             log.info(
-                f"Each of {counted(alone, 'file')} is taken to be a subject of its own. "
+                f"Each of {counted(len(alone), 'file')} is taken to be a subject of its own. "
                 "If anyone has several nights, give data.manifest, or they may leak across splits."
             )
         return [replace(n, subject=n.subject or joined.get(n.path, n.name)) for n in nights]

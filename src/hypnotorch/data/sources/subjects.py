@@ -33,6 +33,7 @@ _NOBODY = re.compile(
     r"|control|patient|subject|healthy)s?|(?:site|lab|cent(?:re|er)|cohort|group)(?:\d*|[a-z])|",
     re.IGNORECASE,
 )
+_MOST_NIGHTS = 5  # More under one name are the people of a site or a year.
 
 
 class _Reading(NamedTuple):
@@ -74,6 +75,16 @@ def join_nights(paths: Sequence[Path]) -> dict[Path, str]:
         if _key(person) not in counting:
             joined |= dict.fromkeys(own, person)
     return joined if len(set(joined.values())) < len(joined) else {}
+
+
+def look_like_one_person(names: Sequence[str]) -> list[list[str]]:
+    """Return the groups of names like P01_1 and P01_2, which could also be different people."""
+    groups = defaultdict(list)
+    for name in names:
+        match = re.fullmatch(r"(.*\d)(?:[-_. ]+\(?0?\d+\)?|[-_. ]*[a-d])", name, re.IGNORECASE)
+        if match:
+            groups[_key(match[1])].append(name)
+    return [sorted(own) for own in groups.values() if 1 < len(own) <= _MOST_NIGHTS]
 
 
 def _key(person: str) -> str:
