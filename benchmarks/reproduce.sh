@@ -10,11 +10,15 @@ out=logs/reproduce/$(date +%Y-%m-%d_%H-%M-%S)
 for experiment in relative_positioning_example sleepstager_sleep_edf_78; do
   "$hypnotorch" train "experiment=$experiment" "hydra.run.dir=$out/$experiment" "$@"
 done
-"$hypnotorch" train -m experiment=deepsleepnet_sleep_edf_20 "hydra.sweep.dir=$out/deepsleepnet" \
-  "data.split.folds=$folds" "data.split.fold=range($folds)" "$@"
+for model in deepsleepnet tinysleepnet; do
+  "$hypnotorch" train -m "experiment=${model}_sleep_edf_20" "hydra.sweep.dir=$out/$model" \
+    "data.split.folds=$folds" "data.split.fold=range($folds)" "$@"
+done
 "$hypnotorch" evaluate robustsleepnet-no-sleep-edf experiment=robustsleepnet_sleep_edf \
   "hydra.run.dir=$out/robustsleepnet" "$@"
 ten=$((folds < 10 ? folds : 10))
-"$hypnotorch" train -m experiment=robustsleepnet_fine_tuned_sleep_edf_78 "hydra.sweep.dir=$out/fine-tuned" \
-  "data.split.folds=$ten" "data.split.fold=range($ten)" "$@"
+for model in robustsleepnet_fine_tuned sleeptransformer; do
+  "$hypnotorch" train -m "experiment=${model}_sleep_edf_78" "hydra.sweep.dir=$out/$model" \
+    "data.split.folds=$ten" "data.split.fold=range($ten)" "$@"
+done
 "$hypnotorch" compare "$out" --out "$out/comparison"

@@ -23,7 +23,7 @@ if [ "$1" = models ]; then
 elif [ "$1" = sequences ]; then
   # A night has about 40 sequences, so the recipes would take only two or three steps a pass.
   # TinySleepNet keeps its batch, since batch norms cannot learn from one or two stretches of sleep.
-  tiny=(model=tinysleepnet "$both" model.train.optimizer.lr=1e-3 trainer.max_epochs=50)
+  tiny=(model=tinysleepnet "$both" model.train.optimizer.lr=1e-3 trainer.max_epochs=40)
   transformer=(model=sleeptransformer "$both" data.batch_size=2 trainer.max_epochs=20)
   sweep tinysleepnet "${tiny[@]}"
   sweep tinysleepnet-scaled "${tiny[@]}" "${scaled[@]}"

@@ -78,6 +78,7 @@ def config_page() -> str:
         for key, value, text in keys[path]:
             like = key.replace("pretrain", "train").replace("fine_tune", "train")
             text = text or meanings.get(key) or meanings.get(like.replace(".large.", ".small."), "")
+            text = "a published score" if key.startswith("published.") else text
             lines.append(f"| `{key}` | `{as_typed(value)}` | {text} |")
         lines.append("")
     return re.sub(r"\n{3,}", "\n\n", "\n".join(lines))

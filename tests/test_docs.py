@@ -1,11 +1,14 @@
+import os
 import re
+import runpy
 import shlex
 import shutil
+import sys
 from pathlib import Path
 
 import nbformat
 import pytest
-from helpers import ROOT
+from helpers import INSTALLED, ROOT, spawn
 from nbclient import NotebookClient
 from omegaconf import OmegaConf
 
@@ -13,8 +16,10 @@ import hypnotorch
 from hypnotorch.experiments import train
 from hypnotorch.experiments.build import initial_model
 from hypnotorch.experiments.compose import compose
+from hypnotorch.options import flatten
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+GUIDES = sorted((ROOT / "docs/guides").glob("*.md"))
 
 
 def blocks(page, language):
@@ -81,7 +86,29 @@ def test_the_python_examples_run(placeholders, page):
     assert set(Path().iterdir()) > before
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.slow
+@pytest.mark.parametrize("guide", GUIDES, ids=lambda page: page.stem)
+def test_each_guide_runs_as_typed(nights, published_weights, monkeypatch, guide):
+    shutil.copytree(nights, "PSGS")
+    shutil.copy(nights / "SC4001E0-PSG.edf", "NIGHT.edf")
+    shutil.copy(nights / "SC4001EC-Hypnogram.edf", "EXPERT.edf")
+    monkeypatch.setenv("PATH", str(Path(INSTALLED).parent), prepend=os.pathsep)
+    spawn(sys.executable, ROOT / ".ci/follow_guide.py", guide)
+    assert list(Path().glob("scored*/*.json"))
+
+
+def test_the_reference_is_up_to_date_and_explains_every_key():
+    for name, page in runpy.run_path(str(ROOT / "docs/make_reference.py"))["PAGES"].items():
+        text = (ROOT / "docs" / name).read_text(encoding="utf-8")
+        assert text == page(), "Run `make docs`."
+        assert not re.findall(r"\| (`\S+`) \|.*\|  \|", text), "Explain these in their YAML files."
+    listed = (ROOT / "docs/config.md").read_text(encoding="utf-8")
+    config = OmegaConf.to_container(compose([]))
+    del config["hydra"]
+    assert not [key for key in flatten(config) if f"`{key}`" not in listed]
+
+
+@pytest.mark.parametrize("page", [*PAGES, *GUIDES], ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
@@ -89,7 +116,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [
-                heading.lower().replace(" ", "-").replace("'", "") for heading in headings
+                re.sub(r"['.]", "", heading.lower().replace(" ", "-")) for heading in headings
             ], anchor
 
 

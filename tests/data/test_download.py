@@ -254,6 +254,7 @@ def test_what_a_read_only_copy_lacks_goes_elsewhere(catalogue):
     ("data", "amount"),
     [("78", "306 Sleep-EDF files (about 7.7 GB)"), ("20", "78 Sleep"), ("telemetry", "88 Sleep")],
 )
+@pytest.mark.slow
 def test_without_a_network_the_ways_out_are_named(cli, data, amount):
     message = cli("train", f"data=sleep_edf_{data}", f"data.mirror={CLOSED}", fails=True).err
     assert amount in message and "data.root=" in message and "experiment=demo" in message

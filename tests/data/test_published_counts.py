@@ -61,7 +61,7 @@ def test_sleep_edf_gives_the_published_epoch_counts(real, folder, column, prefix
 def prepared(root):
     input_spec = InputSpec(Montage([["EEG Fpz-Cz"]], ["eeg"]), Preprocessing(h_freq=30))
     data = prepare_nights(Folder(root=root), DataOptions(name="folder"), input_spec, split=False)
-    return {night.name: night.windows for night in data.nights}
+    return {night.name: night for night in data.nights}
 
 
 def test_real_recordings_are_stored_with_their_stated_counts(real):
@@ -81,7 +81,9 @@ def test_recordings_with_gaps_are_stored_with_their_stated_counts(real):
         assert (counts["W"], counts["N3"]) == (int(row["W"]), int(row["N3"]))
         # The table counts wholly flat epochs. We also take one that is flat but for its very ends.
         extra = row["file"] == "ucddb015.edf"
-        assert (~night.usable & (night.stages >= 0)).sum() == int(row["flat_epochs"]) + extra
+        assert (~night.windows.usable & (night.stages >= 0)).sum() == int(
+            row["flat_epochs"]
+        ) + extra
 
 
 def test_the_file_list_is_physionets(real):

@@ -99,6 +99,7 @@ def falls(kind):
 
 
 @pytest.mark.parametrize(("band", "edges"), [("sigma", (13, 15)), ("theta", (5, 7))])
+@pytest.mark.slow
 def test_explain_finds_the_one_band_and_channel_in_which_stages_differ(cli, band, edges):
     rng, sos = np.random.default_rng(0), butter(6, edges, "band", fs=100, output="sos")
     for subject in range(3):
@@ -128,6 +129,7 @@ def test_delta_matters_most_to_n3_on_the_real_nights(cli, real, published_weight
     assert max(found, key=found.get) == ("delta", "N3") and found["delta", "N3"] > 0.5
 
 
+@pytest.mark.slow
 def test_compare_writes_what_a_paper_needs(cli, small, trained):
     shutil.copytree(trained, "runs/0")
     for number, name in enumerate(["a_b & 50%", "third"], start=1):

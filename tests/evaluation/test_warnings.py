@@ -67,6 +67,7 @@ def test_a_shifted_hypnogram_is_named_with_its_shift(cli, trained, nights, shift
     assert result.err.count("fits far better") == 1
 
 
+@pytest.mark.slow
 def test_a_real_cohort_full_of_gaps_is_not_taken_for_shifted(cli, real, published_weights):
     data = ["data=folder", f"data.root={real / 'wake-and-deep'}"]
     assert "fits far better" not in cli("evaluate", "robustsleepnet-no-sleep-edf", *data).err
@@ -92,6 +93,7 @@ def test_a_model_at_chance_is_told_apart_from_one_that_does_not_transfer(in_trai
     assert "no better than chance" in warning and advice in warning
 
 
+@pytest.mark.slow
 def test_the_demo_warns_of_nothing(cli):
     assert "Warning" not in cli("train", "experiment=demo", RUN[1]).err
     assert read_json("run/metrics.json")["warnings"] == []

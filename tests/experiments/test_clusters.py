@@ -55,6 +55,7 @@ def stop_in_second_pass(patched, after=0):
     patched.setattr(PassEndCallback, "on_train_batch_start", stop)
 
 
+@pytest.mark.slow
 def test_a_sweep_started_again_keeps_finished_jobs_and_resumes_the_rest(cli, small, monkeypatch):
     sweep = ["train", "-m", *small, *QUICK, "seed=0,1", "hydra.sweep.dir=s"]
     with monkeypatch.context() as patched:

@@ -84,7 +84,7 @@ def test_every_network_takes_short_epochs_or_names_the_shortest(small, model, se
         task, data = hypnotorch.build(
             *small, *overrides, "data.subjects=[0,1,2]", "data.batch_size=2"
         )
-        x, labels = next(iter(data.train_dataloader()))
+        x, labels, *_ = next(iter(data.train_dataloader()))
         assert x.shape[-1] == length * task.network.sfreq and task(x).shape == (*labels.shape, 5)
 
     try:
@@ -163,6 +163,7 @@ def test_chambon_learns_a_real_night_in_shorter_epochs(cli, real, seconds):
     assert read_json("again/metrics.json")["test"]["confusion"] == metrics["test"]["confusion"]
 
 
+@pytest.mark.slow
 def test_the_rodent_recipe_learns_an_imitation_and_warns_of_nothing_human(cli):
     stages = [mice.write_mouse("mice", number, 1) for number in range(3)]
     said = cli("train", *RODENT, "trainer.max_epochs=10").err

@@ -121,6 +121,7 @@ def test_the_ensemble_and_a_model_that_saw_sleep_edf_are_refused(cli, real, publ
         assert "cannot be validated or tested" in error and "robustsleepnet-no-sleep-edf" in error
 
 
+@pytest.mark.slow
 def test_a_namesake_in_another_lab_is_warned_of_and_the_same_signal_refused(cli, real):
     def lab(name, tested):
         root = real / "made/cohorts" / name

@@ -128,6 +128,7 @@ def test_the_tuner_sets_the_rate_and_the_batch_size_that_training_uses(small):
     assert size == 16 and trainer.global_step == 2 * -(-243 // size)
 
 
+@pytest.mark.slow
 def test_the_finders_work_as_callbacks_and_their_findings_survive_a_resume(cli, small):
     finders = [
         "+callbacks.size={_target_:lightning.pytorch.callbacks.BatchSizeFinder,max_trials:3}",

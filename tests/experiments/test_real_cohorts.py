@@ -38,7 +38,7 @@ def test_light_and_deep_are_read_under_four_stages(cli, made):
     cli("train", *data, "data.stages=4", *RUN)
     rows = read_csv("run/predictions.csv")
     assert Counter(row["expert"] for row in rows) == {"W": 2, "Light": 4, "Deep": 2, "R": 2}
-    assert list(rows[0])[-4:] == ["p_W", "p_Light", "p_Deep", "p_R"]
+    assert list(rows[0])[-5:] == ["p_W", "p_Light", "p_Deep", "p_R", "confidence"]
     assert hypnotorch.score("four/p0.edf", "run").probabilities.shape == (10, 4)
     cli("compare", "run")
     assert "f1_Deep" in read_csv("comparison/comparison.csv")[0]
@@ -154,6 +154,7 @@ def sites():
     "model",
     ["chambon", *(pytest.param(m, marks=pytest.mark.slow) for m in ("usleep", "robustsleepnet"))],
 )
+@pytest.mark.slow
 def test_leaving_each_cohort_out_tests_every_subject_once(cli, sites, model):
     recipe = [f"model={model}", *NARROW.get(model, []), RUN[0], "hydra.sweep.dir=s"]
     cli("train", "-m", *sites, *recipe, "data.split.test=[A],[B],[C]")

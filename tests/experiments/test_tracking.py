@@ -25,6 +25,7 @@ def wandb_records(path):
             pending = b""
 
 
+@pytest.mark.slow
 def test_each_job_of_a_sweep_is_one_offline_wandb_run(cli, small):
     result = cli("train", "-m", *small, *QUICK, "logger=wandb", "seed=0,1", "hydra.sweep.dir=sweep")
     assert "wandb sync sweep/1/wandb/" in result.err
@@ -99,6 +100,7 @@ def wandb_run(folder, which=0):
     return next(record.run for record in wandb_records(path) if record.HasField("run"))
 
 
+@pytest.mark.slow
 def test_wandbs_own_variables_hold_and_a_resume_keeps_the_id_that_it_chose(cli, small, monkeypatch):
     import wandb
 

@@ -44,7 +44,7 @@ def test_the_command_writes_the_runs_predictions_in_four_files(cli, trained, nig
         "score", night, "--model", trained / "model", "--out", "out", "--hypnogram", expert
     )
     rows, tested = read_csv(f"out/{night.stem}.csv"), read_csv(trained / "predictions.csv")
-    assert ", ".join(rows[0]) == "onset, duration, stage, confidence, p_W, p_N1, p_N2, p_N3, p_R"
+    assert " ".join(rows[0]) == "onset duration stage confidence p_W p_N1 p_N2 p_N3 p_R expert"
     np.testing.assert_allclose(probabilities(rows), probabilities(tested), atol=1e-5)
     stages = [row["stage"] for row in rows]
     assert (
@@ -161,7 +161,7 @@ def test_usleep_stages_finely_on_whatever_eeg_there_is(usleep):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--resolution", "5"], "Only U-Sleep"),
+        (["--resolution", "5"], "only U-Sleep"),
         (["--channels", "C3"], "reads 2 channels"),
         (["--hypnogram", "no.txt"], "no.txt does not exist"),
         (["--model", "logs/typo/model"], "not a model folder"),

@@ -33,6 +33,7 @@ def test_the_sample_is_fixed_bounded_unaugmented_and_in_the_recipes_mix(small, m
 
 
 @pytest.mark.parametrize("val", ["0.2", "[]"])
+@pytest.mark.slow
 def test_deepsleepnet_is_exported_with_settled_statistics(small, val):
     recipe = [*small, "model=deepsleepnet", *NARROW["deepsleepnet"], f"data.split.val={val}"]
     exported = hypnotorch.train(*recipe, "trainer.max_epochs=1").model.state_dict()

@@ -17,6 +17,7 @@ TASKS = {
 
 
 @pytest.mark.parametrize("task", TASKS.values(), ids=TASKS)
+@pytest.mark.slow
 def test_a_task_gets_the_probe_the_baseline_the_report_and_resuming(cli, small, task):
     cli("train", *task, *small, *BRIEF[:2], "trainer.max_epochs=2", "hydra.run.dir=whole")
     cli("train", *task, *small, *BRIEF, "trainer.max_epochs=1")

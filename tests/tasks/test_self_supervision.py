@@ -66,6 +66,7 @@ def test_the_pretext_trains_on_training_subjects_only(cli, small, monkeypatch):
     assert trained_on == set(read_json("run/split.json")["train"])
 
 
+@pytest.mark.slow
 def test_a_probe_leaves_the_encoder_as_it_is_and_fine_tuning_starts_from_it(cli, small, pretrained):
     encoder = [*small, f"ssl.encoder={pretrained / 'model'}", "trainer.max_epochs=1"]
     cli("train", *encoder, "ssl=linear_probe", "data.labels_per_class=2", "hydra.run.dir=probe")

@@ -28,6 +28,7 @@ def written(monkeypatch):
     return passes
 
 
+@pytest.mark.slow
 def test_slow_checkpoints_are_put_off_but_written_at_a_stop_and_at_the_end(
     cli, small, written, monkeypatch
 ):

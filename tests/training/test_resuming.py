@@ -31,6 +31,7 @@ USLEEP = [
     [DEEP, *(pytest.param(recipe, marks=pytest.mark.slow) for recipe in (PLATEAU, USLEEP))],
     ids=["two phases", "plateau", "usleep"],
 )
+@pytest.mark.slow
 def test_a_run_stopped_in_every_pass_ends_as_one_never_stopped(cli, small, monkeypatch, recipe):
     cli("train", *small, *recipe, "hydra.run.dir=whole")
     end, stopped = PassEndCallback.on_train_batch_start, set()

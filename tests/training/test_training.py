@@ -22,7 +22,8 @@ def test_a_run_leaves_all_its_files(trained):
     metrics, rows = read_json(trained / "metrics.json"), read_csv(trained / "predictions.csv")
     keys = "kappa accuracy balanced_accuracy macro_f1 loss n_epochs confusion per_stage per_subject"
     keys += " per_cohort"
-    assert set(metrics["test"]) == set(metrics["val"]) == set(keys.split())
+    assert set(metrics["val"]) == {*keys.split(), "calibration"}
+    assert set(metrics["test"]) == set(metrics["val"])
     assert (
         ", ".join(rows[0]) == "subject, recording, onset, expert, stage, p_W, p_N1, p_N2, p_N3, p_R"
     )
@@ -42,6 +43,7 @@ def test_a_run_leaves_all_its_files(trained):
 
 
 @pytest.mark.parametrize("model", [*MODELS, "chambon model.net.context=2"])
+@pytest.mark.slow
 def test_every_exported_model_gives_its_runs_predictions(cli, small, nights, model):
     model, *extra = model.split()
     cli(
@@ -94,6 +96,7 @@ def test_every_model_learns_simulated_subjects_far_above_chance(cli, model):
     assert read_json("run/metrics.json")["test"]["kappa"] > 0.45
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_weights_whatever_the_workers(cli, small):
     for name, extra in {"a": "seed=0", "b": "data.num_workers=1", "c": "seed=1"}.items():
         cli("train", *small, *QUICK, extra, f"hydra.run.dir={name}")
@@ -101,6 +104,7 @@ def test_the_same_seed_gives_the_same_weights_whatever_the_workers(cli, small):
     assert not torch.equal(weights("a")["head.weight"], weights("c")["head.weight"])
 
 
+@pytest.mark.slow
 def test_the_rate_falls_training_stops_and_the_best_weights_are_tested(cli, small):
     recipe = [
         "model.train.patience=4",
@@ -152,6 +156,7 @@ def steps(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 def test_deepsleepnet_follows_both_steps_of_its_paper(cli, small, steps):
     cli("train", *small, "model=deepsleepnet", *NARROW["deepsleepnet"], "trainer.max_epochs=1")
     first, last = steps[0], steps[-1]
@@ -179,12 +184,14 @@ def test_decay_spares_biases_and_class_weights_come_from_the_training_labels(cli
     torch.testing.assert_close(steps[0]["task"].loss.weights, counts.sum() / 5 / counts)
 
 
+@pytest.mark.slow
 def test_a_label_budget_limits_supervised_training(cli, small, steps):
     cli("train", *small, *QUICK, "data.labels_per_class=3")
     assert steps[0]["labels"].flatten().bincount().tolist() == [3] * 5 and len(steps) == 2
 
 
 @pytest.mark.parametrize("model", ["chambon", "sincshallownet"])
+@pytest.mark.slow
 def test_mixed_precision_and_clipping_work_on_the_cpu(cli, small, steps, model):
     options = [
         "trainer.precision=bf16-mixed",
@@ -225,7 +232,7 @@ def test_nan_stops_the_run_and_keeps_the_last_good_checkpoint(cli, small, monkey
     ("override", "message"),
     [
         ("trainer.max_epoch=3", "Did you mean trainer.max_epochs?"),
-        ("model=deepsleep", "There is no model=deepsleep. Choose from chambon"),
+        ("model=deepsleep", "There is no model=deepsleep. Choose from braindecode, chambon"),
         ("+data.rot=x", "There is no config key data.rot"),
         ("+modle=usleep", "There is no config key modle"),
         ("trainer.max_epochs=0", "trainer.max_epochs=0 is not possible"),
@@ -276,6 +283,7 @@ def test_a_folder_with_an_awkward_name_and_fewer_channels_trains(cli, nights):
     assert "Simulated data" in result.out
 
 
+@pytest.mark.slow
 def test_evaluate_repeats_the_test_scores_and_warns_of_training_subjects(cli, small, trained):
     split = read_json(trained / "split.json")
     cli(
@@ -291,6 +299,7 @@ def test_evaluate_repeats_the_test_scores_and_warns_of_training_subjects(cli, sm
     assert "whom its model was trained on" in cli("compare", "logs").err
 
 
+@pytest.mark.slow
 def test_a_network_of_ones_own_trains_pretrains_exports_and_scores(cli, small, nights):
     example = [
         "--config-dir",

@@ -205,7 +205,7 @@ def _run_job(command: str, config: DictConfig, model: str | None) -> float | Non
 
         if command == "prepare":
             train.prepare(job)
-            print(f"The store is ready in {job.settings.source.cache_dir}.")
+            print(f"The preprocessed nights are stored in {job.settings.source.cache_dir}.")
             return None
         run = train.evaluate(job) if model else train.train(job)
         if run is None:

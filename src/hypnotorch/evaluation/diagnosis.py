@@ -44,7 +44,7 @@ def _of_model(
     else:
         return []
     if trained and not _kappa(predictions["train"]) >= _GOOD_KAPPA:
-        return [f"{fault} It has not learnt: change the learning rate, or train for longer."]
+        return [f"{fault} It has not learnt: change model.train.optimizer.lr, or train for longer."]
     return [f"{fault} Check that their channels, units and hypnograms are like its training's."]
 
 
