@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from helpers import NARROW, read_json
+from helpers import NARROW
 from safetensors.torch import load_file
 from scipy.signal import spectrogram
 
@@ -143,19 +143,3 @@ def test_a_weight_for_a_stage_that_is_not_there_is_refused_or_told_of(cli, small
     wrong = cli("train", *small, *TINY, "+model.train.class_weights.N4=2", fails=True)
     assert "like {N1: 1.5}" in wrong.err
     assert "cannot apply to N1" in hypnotorch.build(*small, *TINY, "data.stages=3")[0].warnings[0]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "model",
-    [
-        ["model=tinysleepnet", "model.net.n_filters=16", "model.train.optimizer.lr=3e-3"],
-        [*TRANSFORMER, "data.batch_size=4", "model.train.optimizer.lr=3e-4"],
-    ],
-    ids=["tinysleepnet", "sleeptransformer"],
-)
-def test_a_real_night_is_learnt(cli, real, model):
-    night = ["data=folder", f"data.root={real / 'nights'}", "data.subjects=[ucddb018]"]
-    alone = ["data.split.val=[]", "data.split.test=[]", "trainer.max_epochs=40"]
-    cli("train", *night, *alone, *model, "hydra.run.dir=run")
-    assert read_json("run/metrics.json")["train"]["kappa"] > 0.7

@@ -56,7 +56,9 @@ def test_a_run_stopped_in_every_pass_ends_as_one_never_stopped(cli, small, monke
 def test_a_run_stopped_in_the_probe_does_not_repeat_the_pretext(cli, small, monkeypatch):
     cli("train", *small, *PRETEXT, "hydra.run.dir=whole")
     with monkeypatch.context() as patched:
-        patched.setattr(probe, "regress", lambda *_: signal.raise_signal(signal.SIGINT))
+        patched.setattr(
+            probe, "fit_logistic_regression", lambda *_: signal.raise_signal(signal.SIGINT)
+        )
         cli("train", *small, *PRETEXT, "hydra.run.dir=broken", fails=True)
     assert "pretext 3/3" not in cli("train", "resume=broken").err
     assert_same_runs("whole", "broken")

@@ -76,6 +76,7 @@ def test_every_model_learns_simulated_subjects_far_above_chance(cli, model):
             "trainer.max_epochs=10",
         ],
         "robustsleepnet": [f"{rate}=3e-3", "model.train.sequence_step=3", "trainer.max_epochs=3"],
+        "tinysleepnet": [f"{rate}=5e-3", "trainer.max_epochs=30"],
         "usleep": [
             f"{rate}=1e-2",
             "model.net.depth=4",
