@@ -44,6 +44,34 @@ def test_the_spectrogram_is_scipys():
     np.testing.assert_allclose(ours, decibels(x[:, 0].double().numpy()), atol=0.02)
 
 
+def test_the_transformer_reads_standardised_frames_with_sinusoidal_positions():
+    torch.manual_seed(0)
+    network = models.SleepTransformer(frame_blocks=1, epoch_blocks=1, **SIZES).eval()
+    x, read = 20 * torch.randn(6, 1, 3000), []
+    network.fit_statistics([x])
+    network.frames.blocks.register_forward_pre_hook(lambda _, inputs: read.append(inputs[0]))
+    network.encode(x)
+    frames = decibels(x[:, 0].double().numpy())
+    expected = (frames - frames.mean((0, 1))) / frames.std((0, 1)) * np.sqrt(128)
+    angles = np.arange(29)[:, None] / 10_000 ** (np.arange(0, 128, 2) / 128)
+    expected[..., 0::2] += np.sin(angles)
+    expected[..., 1::2] += np.cos(angles)
+    np.testing.assert_allclose(read[0], expected, atol=0.05)
+
+
+def test_tinysleepnet_pads_as_tensorflow_does_with_the_odd_zero_last():
+    layers = models.TinySleepNet(**SIZES).cnn
+    pads = [layer.padding[:2] for layer in layers if isinstance(layer, torch.nn.ZeroPad2d)]
+    assert pads == [(22, 22), (2, 2), (0, 1)]  # for lengths of 3,000, 500 and 63
+
+
+def test_the_sequences_of_a_night_begin_up_to_four_epochs_late():
+    night = {"labels": np.zeros(100, np.int8), "bounds": np.array([0, 100])}
+    sampler = ConsecutiveSequenceSampler(length=10, batch_size=1, seed=0, **night)
+    firsts = {sampler.draw(np.random.default_rng(seed))[0][3, 0] % 10 for seed in range(50)}
+    assert firsts == {0, 1, 2, 3, 4}
+
+
 def test_statistics_come_from_the_training_subjects_alone_and_stay_with_the_model(cli, small):
     cli("train", *small, *TRANSFORMER, "trainer.max_epochs=1", "hydra.run.dir=run")
     saved, data = (
