@@ -191,5 +191,7 @@ def test_the_users_cuda_seed_is_left_alone(small, monkeypatch, function):
 def test_a_recipe_that_works_against_itself_is_warned_of(cli, small, overrides, warning):
     narrow = NARROW.get(overrides[0].removeprefix("model="), [])
     cli("train", *small, *RUN[1:], *overrides, *narrow, "trainer.limit_train_batches=1")
-    found = [text for text in read_json("run/metrics.json")["warnings"] if "model.train" in text]
+    found = [
+        text for text in read_json("run/metrics.json")["warnings"] if "Set model.train" in text
+    ]
     assert [warning in text for text in found] == ([True] if warning else [])

@@ -25,7 +25,8 @@ def test_a_run_leaves_all_its_files(trained):
     assert set(metrics["val"]) == {*keys.split(), "calibration"}
     assert set(metrics["test"]) == set(metrics["val"])
     assert (
-        ", ".join(rows[0]) == "subject, recording, onset, expert, stage, p_W, p_N1, p_N2, p_N3, p_R"
+        " ".join(rows[0])
+        == "subject recording onset expert stage p_W p_N1 p_N2 p_N3 p_R confidence"
     )
     assert [float(row["onset"]) for row in rows] == list(range(0, 81 * 30, 30))
     kappa = cohen_kappa_score([row["expert"] for row in rows], [row["stage"] for row in rows])
