@@ -22,6 +22,7 @@ def assert_said(result, text, run="run"):
     assert text in " ".join(read_json(f"{run}/metrics.json")["warnings"])
 
 
+@pytest.mark.slow
 def test_a_night_at_300_times_the_gain_is_named_by_every_command(cli, real):
     data = ["data=folder", f"data.root={real / 'made/cohorts/gain'}"]
     result = cli("train", *data, *DEEP, *RUN)
@@ -42,6 +43,7 @@ def test_an_unknown_unit_clipping_and_a_dead_channel_are_named(cli):
         assert text in said
 
 
+@pytest.mark.slow
 def test_a_model_that_gives_one_stage_is_named(cli, small):
     result = cli(
         "train",
@@ -55,6 +57,7 @@ def test_a_model_that_gives_one_stage_is_named(cli, small):
 
 
 @pytest.mark.parametrize("shift", [6, -9])
+@pytest.mark.slow
 def test_a_shifted_hypnogram_is_named_with_its_shift(cli, trained, nights, shift):
     shutil.copytree(nights, "psg")
     stages = read_hypnogram(path := Path("psg/SC4021EC-Hypnogram.edf")).stages

@@ -114,6 +114,7 @@ def test_a_rank_whose_job_fails_never_joins_the_others_with_its_next(cli, small,
     assert not Path("s/1").exists()
 
 
+@pytest.mark.slow
 def test_a_requeued_job_resumes_by_itself(cli, small, monkeypatch):
     command = ["train", *small, *QUICK, "hydra.run.dir=run"]
     with monkeypatch.context() as patched:
@@ -124,6 +125,7 @@ def test_a_requeued_job_resumes_by_itself(cli, small, monkeypatch):
     assert "Resuming after pass 1" in cli(*command).err
 
 
+@pytest.mark.slow
 def test_a_job_out_of_memory_is_reported_at_once_and_frees_its_tensors(cli, small, monkeypatch):
     step, held = Staging.training_step, []
 

@@ -17,6 +17,7 @@ def weights(run):
     return load_file(Path(run, "model/model.safetensors"))
 
 
+@pytest.mark.slow
 def test_init_brings_its_recipe_and_is_scored_beside_the_result(cli, small, trained):
     ignored = ["model.preprocessing.normalize=recording", "model.net.dropout=0.1"]
     result = cli("train", *small, f"init={trained / 'model'}", *ignored, ONCE, "hydra.run.dir=run")
@@ -35,6 +36,7 @@ def test_init_brings_its_recipe_and_is_scored_beside_the_result(cli, small, trai
     assert names == ["chambon fine-tuned", "chambon fine-tuned, starting model"]
 
 
+@pytest.mark.slow
 def test_starting_weights_that_no_pass_beats_are_kept_through_a_resume(cli, small, trained):
     ruinous = [f"init={trained}", "model.train.optimizer.lr=0.5", ONCE, "hydra.run.dir=run"]
     assert "No pass beat the starting weights" in cli("train", *small, *ruinous).err
@@ -42,6 +44,7 @@ def test_starting_weights_that_no_pass_beats_are_kept_through_a_resume(cli, smal
     torch.testing.assert_close(weights("run"), weights(trained), atol=0, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_five_stage_model_is_fine_tuned_on_three_from_its_summed_probabilities(
     cli, small, trained, nights
 ):
@@ -77,6 +80,7 @@ def test_each_job_of_a_sweep_over_init_gets_its_own_recipe(cli, small, trained):
     assert [row["phase"] for row in read_csv("s/1/history.csv")] == ["train"]
 
 
+@pytest.mark.slow
 def test_published_weights_are_fine_tuned_gently_and_keep_their_credit(
     cli, small, published_weights
 ):
@@ -108,6 +112,7 @@ def test_the_users_own_recipe_holds_from_a_file_or_an_experiment(small, publishe
         assert task.recipe.optimizer.keywords["lr"] == 3e-6
 
 
+@pytest.mark.slow
 def test_the_ensemble_and_a_model_that_saw_sleep_edf_are_refused(cli, real, published_weights):
     closed = "data.mirror=http://127.0.0.1:9"
     assert "Choose the one" in cli("train", "init=robustsleepnet", closed, fails=True).err

@@ -60,6 +60,7 @@ def mine(isolated, monkeypatch):
     sys.modules.pop("mine", None)
 
 
+@pytest.mark.slow
 def test_a_subclass_keeps_what_its_parent_can_do_and_is_loaded_only_by_name(small, nights):
     run = hypnotorch.train(*small, *RUN, *LOUDER, config_dir="configs")
     assert isinstance(run.model, models.SleepStager)
@@ -87,6 +88,7 @@ def test_a_subclass_takes_the_weights_that_it_had_when_it_was_wrapped():
     assert torch.equal(new.head.weight, old.head.weight)
 
 
+@pytest.mark.slow
 def test_python_resumes_a_run_whose_network_is_in_its_config_folder(small):
     hypnotorch.train(*small, *RUN, *LOUDER, config_dir="configs")
     del sys.modules["mine"]
@@ -113,6 +115,7 @@ def test_a_wrong_key_of_the_users_class_has_no_traceback(cli, small):
     assert "Traceback" not in cli("train", "-cd", "configs", *small, *RUN, wrong, fails=True).err
 
 
+@pytest.mark.slow
 def test_the_tuner_sets_the_rate_and_the_batch_size_that_training_uses(small):
     task, data = hypnotorch.build(*small, "model=chambon", "data.batch_size=8")
     before = task.network.head.weight.clone()

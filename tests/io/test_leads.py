@@ -166,6 +166,7 @@ def test_when_no_lead_looks_like_eeg_all_are_read_with_a_warning(eeg):
     assert len(choice.names) == 2 and "No lead looks like EEG" in said
 
 
+@pytest.mark.slow
 def test_no_real_lead_is_doubted(real):
     judged = 0
     for path in sorted(real.rglob("*.[eb]df")):

@@ -69,6 +69,7 @@ def hub(files):
     return serving(Handler)
 
 
+@pytest.mark.slow
 def test_a_pushed_model_loads_by_its_id_and_has_a_card(trained, tmp_path):
     files = {}
     with hub(files) as url:

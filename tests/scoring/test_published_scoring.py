@@ -24,6 +24,7 @@ def kappa(stages, hypnogram):
 
 
 @pytest.mark.parametrize(("night", "least"), [("018", 0.85), ("022", 0.78)])
+@pytest.mark.slow
 def test_a_real_night_is_staged_well_with_no_model(cli, real, night, least):
     result = cli("score", real / f"nights/ucddb{night}-PSG.edf")
     stages = [row["stage"] for row in read_csv(f"scored/ucddb{night}-PSG.csv")]
@@ -48,6 +49,7 @@ def test_a_dead_channel_does_not_spoil_the_other(real, dead):
     assert f"'EEG 2' is {cause}" in " ".join(both.warnings)
 
 
+@pytest.mark.slow
 def test_sleep_edf_is_known_even_renamed_and_the_unbiased_model_is_named(cli, real):
     shutil.copy(real / "sleep-onset/SC4001E0-PSG.edf", "mine.edf")
     command = ["score", "mine.edf", "--hypnogram", real / "sleep-onset/SC4001EC-Hypnogram.edf"]

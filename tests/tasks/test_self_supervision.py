@@ -53,6 +53,7 @@ def test_other_tasks_and_encoders_work(cli, small, task, model):
     assert read_json("run/metrics.json")["pretext"]["n_samples"] == 40
 
 
+@pytest.mark.slow
 def test_the_pretext_trains_on_training_subjects_only(cli, small, monkeypatch):
     read, trained_on = EpochDataset.read, set()
 
@@ -103,6 +104,7 @@ def test_testing_on_the_encoders_subject_is_refused_even_under_another_name(
     assert "was trained on alias" in error
 
 
+@pytest.mark.slow
 def test_recordings_without_stages_give_an_encoder_and_short_ones_are_skipped(cli, nights):
     shutil.copytree(nights, "psg", ignore=shutil.ignore_patterns("*Hypnogram*"))
     short = Path("psg/SC4001E0-PSG.edf")

@@ -49,6 +49,7 @@ def test_slow_checkpoints_are_put_off_but_written_at_a_stop_and_at_the_end(
     assert best["final"] == ["train", 4]
 
 
+@pytest.mark.slow
 def test_a_history_that_is_open_in_a_spreadsheet_stops_nothing(cli, small, monkeypatch):
     write = folder.write_records
 

@@ -49,6 +49,7 @@ def test_precision_follows_the_gpu(monkeypatch, native, precision):
     "fault",
     ["The NVIDIA driver on your system is too old", "CUDA error: no kernel image is available"],
 )
+@pytest.mark.slow
 def test_a_gpu_that_cannot_run_gives_way_to_the_cpu_or_names_the_cure(
     cli, small, monkeypatch, fault
 ):

@@ -75,6 +75,7 @@ def test_early_stopping_stops_and_stays_stopped(cli, small):
     assert len(column("epoch")) == 3
 
 
+@pytest.mark.slow
 def test_the_examples_callback_and_source_work(cli, nights):
     mine = ["--config-dir", ROOT / "docs/examples/my_configs", "data=first_nights"]
     goal = "+callbacks.goal={_target_:good_enough.GoodEnough,kappa:0.2}"
@@ -85,6 +86,7 @@ def test_the_examples_callback_and_source_work(cli, nights):
     )
 
 
+@pytest.mark.slow
 def test_model_checkpoint_keeps_its_files_apart_from_ours(cli, small):
     keep = f"{{_target_:{CALLBACKS}.ModelCheckpoint,monitor:val/loss,save_top_k:2,save_last:true}}"
     cli("train", *small, *RUN, f"+callbacks.keep={keep}", "trainer.max_epochs=3")
@@ -198,6 +200,7 @@ def test_the_users_augmentation_changes_training_batches_only(small, task, key):
     assert next(iter(data.val_dataloader()))[0].any()
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_sets_the_rates_keeps_the_encoders_ratio(cli, small, seen):
     cycle = f"model.train.scheduler={{_target_:{SCHEDULERS}.OneCycleLR,max_lr:0.01,interval:step}}"
     options = ["model.train.encoder_lr=1e-5", f"+callbacks.spy._target_={__name__}.Spy"]

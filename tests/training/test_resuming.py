@@ -64,6 +64,7 @@ def test_a_run_stopped_in_the_probe_does_not_repeat_the_pretext(cli, small, monk
     assert_same_runs("whole", "broken")
 
 
+@pytest.mark.slow
 def test_a_resumed_run_takes_more_passes_but_no_other_config(cli, small):
     cli("train", *small, "model=chambon", "trainer.max_epochs=1", "hydra.run.dir=run")
     assert "seed cannot be given" in cli("train", "resume=run", "seed=4", fails=True).err

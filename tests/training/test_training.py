@@ -178,6 +178,7 @@ def test_deepsleepnet_follows_both_steps_of_its_paper(cli, small, steps):
     )
 
 
+@pytest.mark.slow
 def test_decay_spares_biases_and_class_weights_come_from_the_training_labels(cli, small, steps):
     cli("train", *small, *NARROW["sleepstager"], "trainer.max_epochs=1")
     for _, decay, parameters in steps[0]["groups"]:
@@ -214,6 +215,7 @@ def test_mixed_precision_and_clipping_work_on_the_cpu(cli, small, steps, model):
     assert norm.item() == pytest.approx(0.01, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_nan_stops_the_run_and_keeps_the_last_good_checkpoint(cli, small, monkeypatch):
     step = Staging.training_step
 
@@ -270,6 +272,7 @@ def test_a_finished_run_is_never_overwritten(cli, small, trained):
     assert "already holds a run" in cli("train", *small, f"hydra.run.dir={trained}", fails=True).err
 
 
+@pytest.mark.slow
 def test_a_folder_with_an_awkward_name_and_fewer_channels_trains(cli, nights):
     shutil.copytree(nights, "mes nuits (été)")
     result = cli(
