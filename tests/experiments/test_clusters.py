@@ -20,6 +20,8 @@ from hypnotorch.training import ranks
 from hypnotorch.training.devices import Devices
 from hypnotorch.training.pass_end import PassEndCallback
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["model=chambon", "trainer.max_epochs=2"]
 IMPATIENT = """
 import sys
@@ -55,7 +57,6 @@ def stop_in_second_pass(patched, after=0):
     patched.setattr(PassEndCallback, "on_train_batch_start", stop)
 
 
-@pytest.mark.slow
 def test_a_sweep_started_again_keeps_finished_jobs_and_resumes_the_rest(cli, small, monkeypatch):
     sweep = ["train", "-m", *small, *QUICK, "seed=0,1", "hydra.sweep.dir=s"]
     with monkeypatch.context() as patched:
@@ -71,7 +72,6 @@ def test_a_sweep_started_again_keeps_finished_jobs_and_resumes_the_rest(cli, sma
     assert "differs in data.batch_size" in cli(*sweep, "data.batch_size=8", fails=True).err
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("again", [["-m", "hydra.sweep.dir=s"], ["resume=s/0"]])
 def test_a_run_that_is_still_going_is_not_resumed(cli, small, monkeypatch, again):
     second = []
@@ -114,7 +114,6 @@ def test_a_rank_whose_job_fails_never_joins_the_others_with_its_next(cli, small,
     assert not Path("s/1").exists()
 
 
-@pytest.mark.slow
 def test_a_requeued_job_resumes_by_itself(cli, small, monkeypatch):
     command = ["train", *small, *QUICK, "hydra.run.dir=run"]
     with monkeypatch.context() as patched:
@@ -125,7 +124,6 @@ def test_a_requeued_job_resumes_by_itself(cli, small, monkeypatch):
     assert "Resuming after pass 1" in cli(*command).err
 
 
-@pytest.mark.slow
 def test_a_job_out_of_memory_is_reported_at_once_and_frees_its_tensors(cli, small, monkeypatch):
     step, held = Staging.training_step, []
 
@@ -181,7 +179,6 @@ def test_an_error_is_not_held_up_by_ranks_that_never_answer(monkeypatch):
     never.set()
 
 
-@pytest.mark.slow
 def test_torchrun_runs_every_job_of_a_sweep(small):
     launcher = [
         sys.executable,
@@ -199,7 +196,6 @@ def test_torchrun_runs_every_job_of_a_sweep(small):
     assert len(list(Path("s").glob("*/metrics.json"))) == 3
 
 
-@pytest.mark.slow
 def test_a_search_outlasts_a_nan_trial_and_keeps_its_study(cli, small):
     import optuna
 
@@ -249,7 +245,6 @@ def test_make_names_an_unsupported_python_before_it_installs():
     assert result.code != 0 and "3.11 to 3.13" in result.err and not Path(".venv").exists()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "override", ["trainer.max_epochs=0", "model.train.optimizer.lr=-1", "data.stages=7"]
 )

@@ -11,6 +11,8 @@ from hypnotorch.errors import HypnotorchError, require_extra
 from hypnotorch.experiments.compose import compose, to_dict
 from hypnotorch.experiments.settings import read_settings
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["model=chambon", "trainer.max_epochs=1"]
 FOLDS = ["data.split.folds=3", "data.split.fold=range(3)"]
 
@@ -82,7 +84,6 @@ def test_missing_overlapping_and_unfinished_folds_are_named(cli, sweep):
     ]
 
 
-@pytest.mark.slow
 def test_a_swept_label_budget_is_plotted_beside_the_untrained_encoder(cli, small, trained):
     probe = ["ssl=linear_probe", f"ssl.encoder={trained / 'model'}", "data.labels_per_class=1,null"]
     cli("train", "-m", *small, *probe, "hydra.sweep.dir=sweep")
@@ -96,7 +97,6 @@ def test_a_swept_label_budget_is_plotted_beside_the_untrained_encoder(cli, small
     assert "Score against label budget" in Path("comparison/comparison.html").read_text()
 
 
-@pytest.mark.slow
 def test_two_encoders_probed_alike_are_compared_and_not_pooled(cli, small, trained):
     shutil.copytree(trained / "model", "other")
     cli("train", "-m", *small, "ssl=linear_probe", f"ssl.encoder={trained / 'model'},other")
@@ -107,7 +107,6 @@ def test_two_encoders_probed_alike_are_compared_and_not_pooled(cli, small, train
     )
 
 
-@pytest.mark.slow
 def test_folds_of_a_real_cohort_test_each_subject_once(cli, real):
     cli(
         "train",
@@ -129,7 +128,6 @@ def test_folds_of_a_real_cohort_test_each_subject_once(cli, real):
     assert float(pooled["kappa"]) == pytest.approx(kappa(rows))
 
 
-@pytest.mark.slow
 def test_a_failed_job_leaves_the_others_whole(cli, small):
     error = cli(
         "train",
@@ -144,7 +142,6 @@ def test_a_failed_job_leaves_the_others_whole(cli, small):
     assert sorted(path.parent.name for path in Path("s").glob("*/metrics.json")) == ["0", "2"]
 
 
-@pytest.mark.slow
 def test_optuna_optimises_the_validation_score(cli, small):
     search = [
         "train",
@@ -163,7 +160,6 @@ def test_optuna_optimises_the_validation_score(cli, small):
     assert OmegaConf.load("s/optimization_results.yaml").best_value == pytest.approx(max(scores))
 
 
-@pytest.mark.slow
 def test_submitit_runs_each_job_in_its_own_folder(small):
     result = spawn(
         *COMMAND,
@@ -190,7 +186,6 @@ def test_every_experiment_is_valid_and_the_command_line_wins(name):
     assert bool(settings.data.channels) == (name not in ("demo", "rodent"))
 
 
-@pytest.mark.slow
 def test_reproduce_prints_ours_beside_the_published(published_weights):
     tiny = "data=simulated data.n_subjects=4 data.hours=0.4 trainer.max_epochs=1"
     script = [ROOT / "benchmarks/reproduce.sh", "2", *tiny.split()]

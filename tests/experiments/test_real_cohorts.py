@@ -13,6 +13,8 @@ from sklearn.metrics import cohen_kappa_score
 import hypnotorch
 from hypnotorch.data.sources.simulator import simulate_night
 
+pytestmark = pytest.mark.slow
+
 RUN = ["trainer.max_epochs=1", "hydra.run.dir=run"]
 STAGES = [0, 0, 1, 2, 2, 3, 3, 2, 4, 4]
 
@@ -154,7 +156,6 @@ def sites():
     "model",
     ["chambon", *(pytest.param(m, marks=pytest.mark.slow) for m in ("usleep", "robustsleepnet"))],
 )
-@pytest.mark.slow
 def test_leaving_each_cohort_out_tests_every_subject_once(cli, sites, model):
     recipe = [f"model={model}", *NARROW.get(model, []), RUN[0], "hydra.sweep.dir=s"]
     cli("train", "-m", *sites, *recipe, "data.split.test=[A],[B],[C]")

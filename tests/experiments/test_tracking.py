@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 from helpers import read_json
 
+pytestmark = pytest.mark.slow
+
 QUICK = ["model=chambon", "trainer.max_epochs=2"]
 
 
@@ -25,7 +27,6 @@ def wandb_records(path):
             pending = b""
 
 
-@pytest.mark.slow
 def test_each_job_of_a_sweep_is_one_offline_wandb_run(cli, small):
     result = cli("train", "-m", *small, *QUICK, "logger=wandb", "seed=0,1", "hydra.sweep.dir=sweep")
     assert "wandb sync sweep/1/wandb/" in result.err
@@ -62,7 +63,6 @@ def test_each_job_of_a_sweep_is_one_offline_wandb_run(cli, small):
     assert len({path.name for path in Path("sweep/0/wandb").glob("offline-run-*/*.wandb")}) == 1
 
 
-@pytest.mark.slow
 def test_mlflow_keeps_one_run_through_a_resume(cli, small):
     import mlflow
 
@@ -100,7 +100,6 @@ def wandb_run(folder, which=0):
     return next(record.run for record in wandb_records(path) if record.HasField("run"))
 
 
-@pytest.mark.slow
 def test_wandbs_own_variables_hold_and_a_resume_keeps_the_id_that_it_chose(cli, small, monkeypatch):
     import wandb
 
@@ -120,7 +119,6 @@ def test_wandbs_own_variables_hold_and_a_resume_keeps_the_id_that_it_chose(cli, 
     assert asked[-1]["resume"] == "allow"
 
 
-@pytest.mark.slow
 def test_a_failing_tracker_is_a_warning_and_gets_what_it_missed(cli, small, monkeypatch):
     import mlflow
 

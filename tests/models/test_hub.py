@@ -7,6 +7,7 @@ import os
 import sys
 from http.server import BaseHTTPRequestHandler
 
+import pytest
 from helpers import serving, spawn
 
 COMMIT = "a" * 40

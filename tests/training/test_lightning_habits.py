@@ -15,6 +15,8 @@ from torch.nn import functional
 import hypnotorch
 from hypnotorch.training.pass_end import PassEndCallback
 
+pytestmark = pytest.mark.slow
+
 CALLBACKS, SCHEDULERS = "lightning.pytorch.callbacks", "torch.optim.lr_scheduler"
 RUN = ["model=chambon", "hydra.run.dir=run"]
 
@@ -59,7 +61,6 @@ def column(name, path="run/history.csv"):
         f"+trainer.callbacks=[{{_target_:{__name__}.Spy}}]",
     ],
 )
-@pytest.mark.slow
 def test_a_callback_sees_the_scores_and_a_real_logger(cli, small, seen, override):
     cli("train", *small, *RUN, override, "trainer.max_epochs=2")
     assert [float(m["val/kappa"]) for _, m, _ in seen] == pytest.approx(column("val_kappa"))
@@ -67,7 +68,6 @@ def test_a_callback_sees_the_scores_and_a_real_logger(cli, small, seen, override
     assert len(column("train/loss", "run/steps/version_0/metrics.csv")) == 8
 
 
-@pytest.mark.slow
 def test_early_stopping_stops_and_stays_stopped(cli, small):
     stop = f"{{_target_:{CALLBACKS}.EarlyStopping,monitor:val/loss,min_delta:9,patience:2}}"
     cli("train", *small, *RUN, f"+callbacks.stop={stop}")
@@ -75,7 +75,6 @@ def test_early_stopping_stops_and_stays_stopped(cli, small):
     assert len(column("epoch")) == 3
 
 
-@pytest.mark.slow
 def test_the_examples_callback_and_source_work(cli, nights):
     mine = ["--config-dir", ROOT / "docs/examples/my_configs", "data=first_nights"]
     goal = "+callbacks.goal={_target_:good_enough.GoodEnough,kappa:0.2}"
@@ -86,7 +85,6 @@ def test_the_examples_callback_and_source_work(cli, nights):
     )
 
 
-@pytest.mark.slow
 def test_model_checkpoint_keeps_its_files_apart_from_ours(cli, small):
     keep = f"{{_target_:{CALLBACKS}.ModelCheckpoint,monitor:val/loss,save_top_k:2,save_last:true}}"
     cli("train", *small, *RUN, f"+callbacks.keep={keep}", "trainer.max_epochs=3")
@@ -94,7 +92,6 @@ def test_model_checkpoint_keeps_its_files_apart_from_ours(cli, small):
     assert len(torch.load("run/checkpoints/last.ckpt", weights_only=True)["history"]) == 3
 
 
-@pytest.mark.slow
 def test_averaged_weights_are_the_ones_exported(cli, small, seen):
     options = [f"+callbacks.spy._target_={__name__}.Spy", "trainer.limit_train_batches=1"]
     averaging = f"+callbacks.mean._target_={CALLBACKS}.WeightAveraging"
@@ -105,7 +102,6 @@ def test_averaged_weights_are_the_ones_exported(cli, small, seen):
         cli("train", "resume=run")
 
 
-@pytest.mark.slow
 def test_stochastic_weight_averaging_runs_with_batch_norm(cli, small):
     options = "swa_lrs:0.01,swa_epoch_start:1,annealing_epochs:1"
     swa = f"{{_target_:{CALLBACKS}.StochasticWeightAveraging,{options}}}"
@@ -114,7 +110,6 @@ def test_stochastic_weight_averaging_runs_with_batch_norm(cli, small):
     cli("train", "resume=run")
 
 
-@pytest.mark.slow
 def test_the_rate_falls_by_pass_and_tensorboard_sees_it(cli, small):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -146,7 +141,6 @@ def test_the_rate_falls_by_pass_and_tensorboard_sees_it(cli, small):
         pytest.param("OneCycleLR,max_lr:0.025,interval:step", [1e-3], marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.slow
 def test_a_scheduler_and_a_loss_survive_a_resume(cli, small, monkeypatch, scheduler, rates):
     recipe = [
         *small,
@@ -200,7 +194,6 @@ def test_the_users_augmentation_changes_training_batches_only(small, task, key):
     assert next(iter(data.val_dataloader()))[0].any()
 
 
-@pytest.mark.slow
 def test_a_scheduler_that_sets_the_rates_keeps_the_encoders_ratio(cli, small, seen):
     cycle = f"model.train.scheduler={{_target_:{SCHEDULERS}.OneCycleLR,max_lr:0.01,interval:step}}"
     options = ["model.train.encoder_lr=1e-5", f"+callbacks.spy._target_={__name__}.Spy"]
@@ -210,7 +203,6 @@ def test_a_scheduler_that_sets_the_rates_keeps_the_encoders_ratio(cli, small, se
 
 
 @pytest.mark.parametrize("limit", ["max_steps=6", "max_time={seconds:0.000001}"])
-@pytest.mark.slow
 def test_a_run_that_a_limit_ended_goes_on_exactly(cli, small, limit):
     cli("train", *small, "model=chambon", "trainer.max_epochs=2", "hydra.run.dir=whole")
     cli("train", *small, *RUN, "trainer.max_epochs=2", f"+trainer.{limit}")
