@@ -38,10 +38,10 @@ def merge_over_nights(notes: Mapping[str, Sequence[str]], noun: str = "night") -
         if len(names) == 1 or (len(names) <= _MOST_ALIKE and found[0][1] != found[-1][1]):
             lines += [f"{name}: {note}" for name, note in found]
         else:
-            example = "" if len({note for _, note in found}) == 1 else f" In {names[0]}:"
-            lines.append(
-                f"{counted(len(names), noun)} ({listing(names, most=3)}):{example} {found[0][1]}"
-            )
+            line = f"{counted(len(names), noun)} ({listing(names, most=3)}): {found[0][1]}"
+            if len({note for _, note in found}) > 1:
+                line += f" (These details are from {names[0]}.)"
+            lines.append(line)
     return lines
 
 

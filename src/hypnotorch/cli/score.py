@@ -166,9 +166,11 @@ def _print(outcome: "NightResult", cohort: "CohortScorer") -> None:
         title, ending = (
             ("Report", "html") if cohort.scorer.options.report else ("Statistics", "json")
         )
+        labels = listing(f"'{label}'" for label in result["channels"])
+        channels = "channel" if len(result["channels"]) == 1 else "channels"
         print(
-            f"{outcome.path.name}: {hours:.1f} h of sleep{kappa}, from "
-            f"{listing(result['channels'])}. {title}: {cohort.folder / outcome.name}.{ending}",
+            f"{outcome.path.name}: {hours:.1f} h of sleep{kappa}, from {channels} "
+            f"{labels}. {title}: {cohort.folder / outcome.name}.{ending}",
             flush=True,
         )
         if cohort.scorer.options.review:

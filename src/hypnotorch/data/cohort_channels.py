@@ -23,7 +23,7 @@ _MOST_JUDGED = 6
 def choose_for_cohort(
     cohort: Sequence[Leads], preferred: Sequence[str], mode: Mode, common: bool = False
 ) -> tuple[Montage, list[str]]:
-    """Return the same number of inputs for all recordings, and a note for each change.
+    """Return the same number of inputs for all recordings, and a sentence for each change.
 
     If a recording lacks a preferred channel, another of its kind that all have takes its place.
     If they share none, each gives its own best, unless only `common` ones will do. Failing
@@ -58,12 +58,12 @@ def choose_for_cohort(
         spare = (label for label in offers[0] if electrodes(label) not in taken)
         if substitute := next(filter(offered_everywhere, spare), None):
             slots.append([substitute])
-            notes.append(f"'{substitute}' stands in for '{name}'")
+            notes.append(f"It reads '{substitute}' in place of '{name}'.")
         elif not common and all(offers) and kind != "other" and kind not in map(kind_of, used):
             slots.append(_best_first(offers))
-            notes.append(f"each recording's best {kind.upper()} channel stands in for '{name}'")
+            notes.append(f"It reads each night's best {kind.upper()} channel in place of '{name}'.")
         else:
-            notes.append(f"'{name}' is left out")
+            notes.append(f"It does without '{name}'.")
     if all(slot_kind(slot) == "eog" for slot in slots):
         odd = next((leads for leads in cohort if not leads.offered("eeg")), cohort[-1])
         raise no_eeg_error(odd, "'data.channels=[A,B]' or a channels column in data.manifest")

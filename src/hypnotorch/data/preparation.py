@@ -123,8 +123,8 @@ def _with_cohort_channels(
     )
     if changes:
         log.info(
-            f"The model takes {len(chosen.slots)} of the {len(montage.slots)} channels it would "
-            f"like: {listing(changes)}. Choose others with data.channels."
+            f"The model cannot have its usual channels. {' '.join(changes)} "
+            "Choose others with data.channels."
         )
     return replace(input_spec, montage=chosen)
 
