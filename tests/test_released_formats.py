@@ -1,10 +1,12 @@
 """What earlier releases stored must still open. These fixtures are never regenerated."""
 
+import json
 import pkgutil
 import shutil
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 from helpers import FIXTURES, noise, read_csv, read_json, write_edf
@@ -107,6 +109,21 @@ def test_the_run_of_version_3_is_compared_resumed_and_scores_as_it_did(cli):
     then = read_json(V3 / "scored.json")
     del then["inputs"]  # a digest, which takes in the paths
     assert then.items() <= read_json("scored/SC4001E0-PSG.json").items()
+
+
+@pytest.mark.slow
+def test_an_onnx_file_keeps_the_metadata_inputs_and_results_of_version_1():
+    models.export_onnx(models.from_pretrained(V3 / "run/model"), "model.onnx")
+    then, now = (onnxruntime.InferenceSession(folder / "model.onnx") for folder in (V3, Path()))
+
+    def metadata(session):
+        texts = session.get_modelmeta().custom_metadata_map
+        return flatten({key: json.loads(texts[key]) for key in texts if key != "hypnotorch"})
+
+    assert metadata(then)["format_version"] == 1
+    assert metadata(then).items() <= metadata(now).items()
+    x = {"x": open_stored(V3 / "store.h5")[:][None, :4]}
+    np.testing.assert_allclose(now.run(["logits"], x), then.run(["logits"], x), atol=1e-4)
 
 
 def test_agreement_keeps_the_keys_and_values_of_version_1(cli):
