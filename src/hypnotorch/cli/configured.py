@@ -222,9 +222,9 @@ def _resolve(config: DictConfig, context: Any, folder: Path, model: str | None) 
     name = sweep = None
     if context.mode == RunMode.MULTIRUN:
         sweep, record = Path(context.sweep.dir).name, Path(context.sweep.dir, "multirun.yaml")
-        typed = OmegaConf.load(record).hydra.overrides.task if record.exists() else []
+        shared = OmegaConf.load(record).hydra.overrides.task if record.exists() else []
         # What is not among the sweep's own arguments is what sets this job apart.
-        name = ", ".join(override for override in context.overrides.task if override not in typed)
+        name = ", ".join(override for override in context.overrides.task if override not in shared)
     return resolve_config(
         config, context, folder, config_dirs, name=name, sweep=sweep, evaluated=model
     )

@@ -20,8 +20,8 @@ from hypnotorch.experiments import provenance
 from hypnotorch.experiments import train as steps
 from hypnotorch.experiments.build import build_phases, initial_model, tasks_among
 from hypnotorch.experiments.compose import compose, key_of, prepare_overrides
-from hypnotorch.experiments.initial_config import load_model
 from hypnotorch.experiments.job import Job, resolve_config, saved_job
+from hypnotorch.experiments.loaded_model import load_model
 from hypnotorch.networks import Network
 from hypnotorch.runs.folder import RunFolder
 from hypnotorch.tasks.task import Task

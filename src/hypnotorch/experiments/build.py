@@ -9,9 +9,9 @@ from hydra.utils import get_class
 from hypnotorch.data.nights import InputSpec
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.experiments.initial_config import load_model
 from hypnotorch.experiments.instantiate import instantiate_parts
 from hypnotorch.experiments.job import Job
+from hypnotorch.experiments.loaded_model import load_model
 from hypnotorch.experiments.phases import PhaseConfig, is_braindecode
 from hypnotorch.experiments.settings import Settings
 from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS

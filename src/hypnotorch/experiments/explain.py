@@ -7,8 +7,8 @@ from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation.importance import fall_in_f1
 from hypnotorch.evaluation.scores import finite_or_none
 from hypnotorch.experiments.build import input_spec_of
-from hypnotorch.experiments.initial_config import load_model
 from hypnotorch.experiments.job import extend_import_path
+from hypnotorch.experiments.loaded_model import load_model
 from hypnotorch.experiments.settings import read_data_settings
 from hypnotorch.files import write_csv
 from hypnotorch.models.pipeline import staging_pipeline_of, with_stages

@@ -84,19 +84,19 @@ def resolve_config(
         name: What sets this job apart from the rest of its `sweep`.
     """
     config, overrides = to_dict(composed, hydra.runtime.choices), list(hydra.overrides.task)
-    typed, import_paths = list(map(key_of, overrides)), [str(Path.cwd()), *config_dirs]
+    overridden, import_paths = list(map(key_of, overrides)), [str(Path.cwd()), *config_dirs]
     extend_import_path(import_paths)
     if config["resume"] is not None and not evaluated:
         run = RunFolder(Path(str(config["resume"])).expanduser())
-        return saved_job(run, _resumed_config(run, config, typed))
+        return saved_job(run, _resumed_config(run, config, overridden))
     if evaluated or initial_source(config):
-        from hypnotorch.experiments import initial_config  # It imports torch, which is slow.
+        from hypnotorch.experiments import loaded_model  # It imports torch, which is slow.
 
         if evaluated:
-            config = initial_config.config_for_evaluation(config, evaluated, typed)
+            config = loaded_model.config_for_evaluation(config, evaluated, overridden)
         else:
-            source, chosen = initial_source(config) or "", hydra.runtime.choices["model"]
-            config = initial_config.config_from_model(config, source, chosen, typed, config_dirs)
+            source, option = initial_source(config) or "", hydra.runtime.choices["model"]
+            config = loaded_model.config_from_model(config, source, option, overridden, config_dirs)
 
     if folder.is_relative_to(Path.cwd()):
         folder = folder.relative_to(Path.cwd())
@@ -114,7 +114,7 @@ def resolve_config(
         evaluated=evaluated,
         **attempt,
     )
-    _warn_of_unused_recipe(job.settings, typed)
+    _warn_of_unused_recipe(job.settings, overridden)
     return job
 
 
@@ -149,12 +149,12 @@ def recorded_config(config: Config, evaluated: str | None = None) -> Any:
     return OmegaConf.to_container(node)
 
 
-def _resumed_config(run: RunFolder, given: Config, typed: Sequence[str]) -> Any:
+def _resumed_config(run: RunFolder, given: Config, overridden: Sequence[str]) -> Any:
     """Return the saved config, with the few overrides that may differ from it."""
     if "evaluated" in run.record:
         raise HypnotorchError(f"{run.path} holds an evaluation, which has nothing to resume.")
     config, asked = OmegaConf.create(run.config), OmegaConf.create(recorded_config(given))
-    for key in typed:
+    for key in overridden:
         if key == "trainer":  # Other devices, and the run's own limits.
             config.trainer.merge_with({k: v for k, v in asked.trainer.items() if v is not None})
         elif key.startswith(_MAY_CHANGE):
@@ -184,8 +184,8 @@ def _is_earlier_attempt(run: RunFolder, config: Config) -> bool:
     return not differing
 
 
-def _warn_of_unused_recipe(settings: Settings, typed: Sequence[str]) -> None:
-    idle = [key for key in typed if key.startswith(("model.train", "model.pretrain"))]
+def _warn_of_unused_recipe(settings: Settings, overridden: Sequence[str]) -> None:
+    idle = [key for key in overridden if key.startswith(("model.train", "model.pretrain"))]
     if idle and not any(phase.key == "model.train" for phase in settings.phases):
         log.warning(
             f"{listing(idle)} cannot apply under {settings.phases[0].option}, which has no "

@@ -17,9 +17,9 @@ from hypnotorch.experiments.build import (
     input_spec_of,
     tasks_among,
 )
-from hypnotorch.experiments.initial_config import load_model
 from hypnotorch.experiments.instantiate import trainer_arguments
 from hypnotorch.experiments.job import Job
+from hypnotorch.experiments.loaded_model import load_model
 from hypnotorch.models.pipeline import pipeline_of, with_stages
 from hypnotorch.models.storage import save_pretrained
 from hypnotorch.networks import Network

@@ -31,7 +31,11 @@ def load_model(source: str, config: Config) -> Network:
 
 
 def config_from_model(
-    config: Config, source: str, chosen: str, typed: Sequence[str], config_dirs: Sequence[str]
+    config: Config,
+    source: str,
+    model_option: str,
+    overridden: Sequence[str],
+    config_dirs: Sequence[str],
 ) -> Config:
     """Return the config of a run that starts from the model `source`.
 
@@ -43,8 +47,8 @@ def config_from_model(
     4. the loaded model's network, channels and preprocessing, which nothing can change.
 
     Args:
-        chosen: The option of the `model` group that `config` was composed with.
-        typed: The keys of the overrides.
+        model_option: The `model=` that `config` was composed with, such as `chambon`.
+        overridden: The keys that the user gave values for, such as `data.root`.
     """
     loaded = load_model(source, config)
     if loaded.is_ensemble:
@@ -63,7 +67,7 @@ def config_from_model(
     if keeps_classifier(config) and pipeline.stages:
         fixed["pretrain"] = None  # It would pull the encoder away from the trained layers above.
 
-    changes = _differences(config["model"], model_defaults(chosen, config_dirs), typed)
+    changes = _differences(config["model"], model_defaults(model_option, config_dirs), overridden)
     used = flatten(fixed)
     ignored = [
         f"model.{key}"
@@ -71,13 +75,13 @@ def config_from_model(
         if key.partition(".")[0] in fixed and value != used.get(key)
     ]
     model = config["model"]
-    was_chosen = "model" in typed or chosen not in _DEFAULT_MODELS
-    if not was_chosen or model["net"]["_target_"] != fixed["net"]["_target_"]:
+    user_named_model = "model" in overridden or model_option not in _DEFAULT_MODELS
+    if not user_named_model or model["net"]["_target_"] != fixed["net"]["_target_"]:
         name = pipeline.trained_on.model_name if pipeline.trained_on else loaded.model_name
         name = name if has_model_config(name, config_dirs) else loaded.model_name
         model = _updated(model_defaults(name, config_dirs), changes)
-        if was_chosen:
-            ignored.insert(0, f"model={chosen}")
+        if user_named_model:
+            ignored.insert(0, f"model={model_option}")
     if model.get("fine_tune"):
         built_in = model_defaults(loaded.model_name, config_dirs)
         model = _updated(model, _fine_tuning(model, changes, _differences(model, built_in, ())))
@@ -88,32 +92,34 @@ def config_from_model(
         )
     return config | {
         "model": model | fixed,
-        "data": _data_for(loaded, source, config["data"], typed),
+        "data": _data_for(loaded, source, config["data"], overridden),
     }
 
 
-def config_for_evaluation(config: Config, source: str, typed: Sequence[str]) -> Config:
+def config_for_evaluation(config: Config, source: str, overridden: Sequence[str]) -> Config:
     """Return the config that tests the model `source` on every chosen subject."""
-    if any(key.startswith("data.split") for key in typed):
+    if any(key.startswith("data.split") for key in overridden):
         raise HypnotorchError(
             "evaluate tests every subject, with no split. Choose with data.subjects."
         )
-    idle = [key for key in typed if key.startswith(("model.", "ssl", "init", "callb", "resume"))]
-    if "model" in typed and config["model"]["net"]["_target_"].startswith("hypnotorch."):
+    idle = [
+        key for key in overridden if key.startswith(("model.", "ssl", "init", "callb", "resume"))
+    ]
+    if "model" in overridden and config["model"]["net"]["_target_"].startswith("hypnotorch."):
         idle.append("model")  # It could only name a class of the user's.
     if idle:
         log.warning(f"{listing(idle)} cannot apply to a model that is only tested, and is ignored.")
     loaded = load_model(source, config)
     trained_on = staging_pipeline_of(loaded).trained_on
     name = trained_on.name if trained_on else type(loaded).__name__
-    data = _data_for(loaded, source, config["data"], typed)
+    data = _data_for(loaded, source, config["data"], overridden)
     return config | {
         "model": config["model"] | {"name": f"{name} (evaluated)"},
         "data": data | {"split": data["split"] | {"folds": None, "fold": 0}},
     }
 
 
-def _data_for(loaded: Network, source: str, data: Config, typed: Sequence[str]) -> Config:
+def _data_for(loaded: Network, source: str, data: Config, overridden: Sequence[str]) -> Config:
     """Return `data` with the model's stages, species and epoch length, where they were not set."""
     pipeline, data = pipeline_of(loaded), dict(data)
     length = pipeline.preprocessing.epoch_seconds
@@ -122,7 +128,7 @@ def _data_for(loaded: Network, source: str, data: Config, typed: Sequence[str]) 
         ("species", "human", pipeline.species),
         ("epoch_seconds", USUAL_EPOCH_SECONDS, length),
     ):
-        if data[key] == usual and f"data.{key}" not in typed:
+        if data[key] == usual and f"data.{key}" not in overridden:
             data[key] = own
     if data["epoch_seconds"] != length:
         raise HypnotorchError(
@@ -132,9 +138,9 @@ def _data_for(loaded: Network, source: str, data: Config, typed: Sequence[str]) 
     return data
 
 
-def _differences(model: Config, defaults: Config, typed: Sequence[str]) -> Config:
-    """Return the dotted keys of `model` that are typed or differ from `defaults`."""
-    prefixes = tuple(f"{key}." for key in typed if key.startswith("model."))
+def _differences(model: Config, defaults: Config, overridden: Sequence[str]) -> Config:
+    """Return the dotted keys of `model` that are overridden or differ from `defaults`."""
+    prefixes = tuple(f"{key}." for key in overridden if key.startswith("model."))
     usual = flatten(defaults)
     return {
         key: value
