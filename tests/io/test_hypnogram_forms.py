@@ -1,5 +1,6 @@
 """Forms that need more than their text, the messages about them, and the limits."""
 
+import csv
 import datetime
 import json
 import re
@@ -369,3 +370,30 @@ def test_a_manifests_rows_survive_its_encoding_and_separator(separator, encoding
     lines = [separator.join(f'"{cell}"' if "," in cell else cell for cell in row) for row in rows]
     Path("m.csv").write_bytes("\r\n\r\n".join(lines).encode(encoding))
     assert read_sheets(Path("m.csv")) == [rows]
+
+
+@pytest.mark.parametrize("saved_as", ["printed", "\t", ",", ";", "xlsx"])
+def test_aligned_columns_keep_their_times_after_a_spreadsheet_has_saved_them(saved_as):
+    rows = [["      Time   Sample #  Type  Sub Chan  Num", "Aux"]]
+    for epoch, stage in ((0, "W"), (1, "1"), (2, "2"), (5, "R"), (6, "R")):
+        time = f"{epoch // 2}:{epoch % 2 * 30:02}.000"
+        rows.append([f'{time:>12} {epoch * 7500:8}     "    0    0    0', stage])
+    path = Path("h.xlsx" if saved_as == "xlsx" else "h.txt")
+    if saved_as == "printed":
+        path.write_text("\n".join(map("\t".join, rows)))
+    elif saved_as == "xlsx":
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+        book.save(path)
+    else:
+        with path.open("w", newline="") as file:
+            csv.writer(file, delimiter=saved_as).writerows(rows)
+    assert read_hypnogram(path).stages.tolist() == [0, 1, 2, -1, -1, 4, 4]
+
+
+@pytest.mark.parametrize("separator", ",\t")
+def test_two_spaces_between_a_date_and_a_time_do_not_part_them(separator):
+    rows = [["Time", "Stage"], ["2024-03-01  23:00:00", "W"], ["2024-03-01  23:00:30", "N1"]]
+    Path("h.txt").write_text("\n".join(map(separator.join, rows)))
+    assert read_sheets(Path("h.txt")) == [rows]

@@ -42,7 +42,8 @@ _SPACED_CELL = re.compile(
     rf"{_VALUE}|(?:(?:no|not|sleep|stage|stadium|lights|-) )*\S+(?: (?:sleep|time)\b)?",
     re.IGNORECASE,
 )
-_ALIGNED = re.compile(r"[^\t]*\d]? {2,}\d[^\t]*\t")
+# One gap is not enough, since a spreadsheet may put two spaces between a date and a time.
+_ALIGNED = re.compile(r"(?=.*\d]? {2,}\d).*\S {2,}\S.* {2,}\S")
 MAX_COLUMNS = 256  # Those to the right of these are not looked at.
 
 
@@ -164,9 +165,9 @@ def text_rows(text: str, path: Path) -> list[Row]:
     longest = max(lines, key=len)
     limits.check_table_size(path, longest.count(separator), text.count(separator))
     spaced = _split_at_spaces(lines) if separator == " " else None
-    if separator == "\t" and 2 * sum(bool(_ALIGNED.match(x[:500])) for x in sample) > len(sample):
-        spaced = map(_split_before_tab, lines)
     try:
+        if not spaced and _begin_aligned([line.split(separator, 1) for line in sample]):
+            spaced = map(_split_first_cell, csv.reader(lines, delimiter=separator))
         rows = _tidy(spaced or _split_at(separator.replace(" ", "\t"), lines))
     except csv.Error as error:
         raise HypnotorchError(f"{path} is not a table ({error}). Export it as CSV.") from error
@@ -188,9 +189,15 @@ def _split_at(separator: str, lines: list[str]) -> Iterable[Row]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
 
-def _split_before_tab(line: str) -> Row:
-    """Split a line whose first columns are aligned with spaces, as WFDB's tools print them."""
-    aligned, *rest = line.split("\t")
+def _begin_aligned(rows: list[Row]) -> bool:
+    """Whether the first cells hold columns aligned with spaces, as WFDB's tools print them."""
+    sample = rows[-200:]
+    aligned = [len(row) > 1 and bool(_ALIGNED.match(row[0][:200])) for row in sample]
+    return 2 * sum(aligned) > len(sample)
+
+
+def _split_first_cell(row: Row) -> Row:
+    aligned, *rest = row
     return [*re.findall(r"\[[^]]*]|\S+(?: #)?", aligned), *rest]
 
 
@@ -230,7 +237,8 @@ def workbook_sheets(content: bytes, path: Path) -> dict[str, list[Row]]:
                     if row:
                         rows.append([_cell_text(value) for value in row[:MAX_COLUMNS]])
                 if filled := _tidy(rows):
-                    sheets[sheet.title] = filled
+                    aligned = _begin_aligned(filled)
+                    sheets[sheet.title] = [*map(_split_first_cell, filled)] if aligned else filled
     except HypnotorchError:
         raise
     except Exception as error:  # zipfile, XML and openpyxl each raise their own kinds.
