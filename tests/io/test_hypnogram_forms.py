@@ -397,3 +397,16 @@ def test_two_spaces_between_a_date_and_a_time_do_not_part_them(separator):
     rows = [["Time", "Stage"], ["2024-03-01  23:00:00", "W"], ["2024-03-01  23:00:30", "N1"]]
     Path("h.txt").write_text("\n".join(map(separator.join, rows)))
     assert read_sheets(Path("h.txt")) == [rows]
+
+
+def test_a_table_that_goes_on_to_another_subject_is_refused():
+    rows = [f"{subject},{stage}" for subject in ("P1", "P2") for stage in NIGHT]
+    assert "several nights: its column 'subject' has P1 and P2" in message(
+        "\n".join(["subject,stage", *rows])
+    )
+    assert names(read("\n".join(["subject,stage", *rows[: len(NIGHT)]]))) == list(NIGHT)
+
+
+def test_a_column_that_tells_day_from_night_is_no_second_night():
+    rows = [f"{30 * i},{int(i > 4)},{stage}" for i, stage in enumerate(NIGHT)]
+    assert names(read("\n".join(["onset,night,stage", *rows]))) == list(NIGHT)

@@ -128,3 +128,36 @@ def test_parts_are_placed_by_their_start_times_in_whatever_order_they_are_given(
 def test_parts_that_are_not_of_one_night_are_refused(after, message):
     with pytest.raises(HypnotorchError, match=message):
         open_parts([part("a.edf", 0, VALUES), part("b.edf", after, VALUES)])
+
+
+def test_a_table_keeps_its_mastoids_and_ear_leads_but_not_its_other_sensors():
+    path = table(["time,C3,M2,A1,ELA,Battery"], lambda i, v: f"{i / 250},{v},1,2,3,90")
+    assert [channel.label for channel in open_recording(path).channels] == ["C3", "M2", "A1", "ELA"]
+
+
+@pytest.mark.parametrize(
+    ("header", "per_second", "microvolts"),
+    [
+        (["Time (min),C3"], 1 / 60, 1),
+        (["time [µs],C3"], 1e6, 1),
+        (["time,C3_mV"], 1, 1e3),
+        (["time,C3", "ms,mV"], 1e3, 1e3),
+        (["time,C3", "[s],[V]"], 1, 1e6),
+    ],
+)
+def test_the_units_that_a_table_states_are_used(header, per_second, microvolts):
+    path = table(header, lambda i, v: f"{i / 250 * per_second},{v / microvolts}")
+    recording = open_recording(path)
+    assert [(channel.label, channel.sfreq) for channel in recording.channels] == [("C3", 250)]
+    np.testing.assert_allclose(recording.read(0, 0, 10_000), VALUES, rtol=1e-5)
+
+
+def test_half_precision_volts_do_not_overflow_as_microvolts():
+    recording = open_recording(np.full(500, 0.125, np.float16), SampleOptions(100, "V"))
+    assert recording.read(0, 0, 1) == 125_000
+
+
+def test_a_column_of_stages_does_not_hide_samples_or_make_samples_of_epochs():
+    samples = table(["time,C3,stage"], lambda i, v: f"{i / 250},{v},2")
+    epochs = table(["time,C3,stage"], lambda i, v: f"{i * 30},{v},2", name="epochs.csv")
+    assert find_recordings([samples, epochs]) == [samples]

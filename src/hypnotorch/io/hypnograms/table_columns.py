@@ -1,6 +1,7 @@
 """Choosing the column that holds a table's stages."""
 
-from itertools import combinations
+import re
+from itertools import combinations, groupby
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io.hypnograms.stage_names import (
@@ -12,6 +13,8 @@ from hypnotorch.io.hypnograms.stage_names import (
 from hypnotorch.io.hypnograms.table import BLANKS, SAMPLE_ROWS, Column
 from hypnotorch.io.hypnograms.vocabulary import described_stage, integer_code, named_stage
 from hypnotorch.io.tables import normalise_name
+
+_NIGHT_TITLE = re.compile(r"(subject|participant|patient|night|recording)( ?(id|no))?")
 
 
 def count_named_rows(column: Column, options: HypnogramOptions) -> int:
@@ -44,6 +47,22 @@ def named_column(columns: list[Column], options: HypnogramOptions) -> Column | N
     """Return the column that the user named, if this table has it."""
     wanted = normalise_name(options.stage_column or "")
     return next((c for c in columns if wanted and normalise_name(c.label) == wanted), None)
+
+
+def refuse_several_nights(columns: list[Column], name: str) -> None:
+    """Refuse a table without times whose rows go on from one subject or night to the next."""
+    if len(columns) == 1 or any(c.role in ("time", "epoch", "sample") for c in columns):
+        return  # Times that begin again are refused as they are read.
+    for column in columns:
+        if not _NIGHT_TITLE.fullmatch(normalise_name(column.title)):
+            continue
+        blocks = [cell for cell, _ in groupby(filter(None, column.cells))]
+        nights = [cell for cell in blocks if column.counts[cell] > 1]
+        if len(nights) > 1 and len(blocks) == len(set(blocks)):
+            raise HypnotorchError(
+                f"{name} holds several nights: its column '{column.title}' has "
+                f"{listing(nights)}. Save each night in a file of its own."
+            )
 
 
 def stage_column(columns: list[Column], name: str, options: HypnogramOptions) -> Column:

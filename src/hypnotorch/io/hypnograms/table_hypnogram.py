@@ -17,7 +17,7 @@ from hypnotorch.io.hypnograms.stage_events import (
 )
 from hypnotorch.io.hypnograms.stage_names import IGNORE, HypnogramOptions, LabelMeanings, translate
 from hypnotorch.io.hypnograms.table import Column, FileContents, Table, title_role
-from hypnotorch.io.hypnograms.table_columns import stage_column, stage_labels
+from hypnotorch.io.hypnograms.table_columns import refuse_several_nights, stage_column, stage_labels
 from hypnotorch.io.hypnograms.table_times import RowTimes, TimeReader
 from hypnotorch.io.hypnograms.vocabulary import INITIALS, integer_code, says_stage, words
 
@@ -30,6 +30,7 @@ def read_table(
     rates: Sequence[float],
 ) -> Hypnogram:
     """Return the hypnogram in a table."""
+    refuse_several_nights(table.columns, name)
     stages = stage_column(table.columns, name, options)
     others = [column for column in table.columns if column is not stages]
     stages, events = _beside_events(stages, others)

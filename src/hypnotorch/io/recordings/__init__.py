@@ -86,7 +86,8 @@ def find_recordings(files: Sequence[Path], options: SampleOptions = _NO_OPTIONS)
     for path in files:  # A table beside a recording of the same name is a copy of it.
         if path.with_name(stem(path)) in exported:
             continue
-        if is_sample_table(path) or (options.sfreq and _is_sample_array(path)):
+        has_rate = options.sfreq is not None
+        if is_sample_table(path, has_rate) or (has_rate and _is_sample_array(path)):
             found.add(path)
     return sorted(found)
 

@@ -79,7 +79,10 @@ class ArrayRecording(Recording):
     @override
     def read_stored(self, channel: int, first: int, stop: int) -> Signal:
         factor = microvolts_per(self.channels[channel].unit) or 1.0
-        return (self._data[channel, first:stop] * factor).astype(np.float32, copy=False)
+        stored = self._data[channel, first:stop]
+        if stored.dtype == np.float16:  # In µV its values could overflow.
+            stored = stored.astype(np.float32)
+        return (stored * factor).astype(np.float32, copy=False)
 
     @override
     def events(self) -> list[Event]:

@@ -54,6 +54,12 @@ def wearable_device(recording: Recording) -> str | None:
     return None
 
 
+def is_reference_or_wearable(label: str) -> bool:
+    """Whether a label names an electrode that is not on the scalp's 10-10 grid, like M1 or ELA."""
+    name = " ".join(electrodes(label))
+    return any(re.fullmatch(pattern, name) for pattern in ("m[12]|ref", *_WEARABLES.values()))
+
+
 def _eeg(recording: Recording) -> list[Channel]:
     return [channel for channel in recording.channels if channel_kind(channel) == "eeg"]
 

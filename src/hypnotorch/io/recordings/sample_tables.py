@@ -17,9 +17,10 @@ from hypnotorch.io.recordings.arrays import (
     SampleOptions,
     from_array,
 )
-from hypnotorch.io.recordings.channels import kind_of
+from hypnotorch.io.recordings.channels import LOWEST_SFREQ, kind_of
+from hypnotorch.io.recordings.identify import is_reference_or_wearable
 from hypnotorch.io.recordings.recording import Channel, microvolts_per
-from hypnotorch.io.recordings.sample_times import Timing, read_times, time_samples
+from hypnotorch.io.recordings.sample_times import Timing, read_times, time_samples, units_per_second
 
 _HEAD_BYTES = 1 << 16
 _RATE = re.compile(r"(?:sampl\w*[ _]?(?:rate|freq\w*)|sfreq|srate)\D{0,9}(\d+(?:[.,]\d+)?)", re.I)
@@ -30,7 +31,8 @@ _COUNTER = re.compile(r"(?:sample|packet)s? ?(?:index|number|counter|id|no)?|ind
 _SIGNAL = re.compile(r"exg channel \d+|(?:ch|chan|channel) ?\d+|hb \d")
 _BAND_POWER = re.compile(r"delta|theta|alpha|sigma|beta|gamma|hsi|power")  # Muse apps add these.
 _OF_EPOCHS = re.compile(r"stage|epoch|onset|hypno|recording|subject")
-_UNIT = re.compile(r"(.*?)\s*[(\[]([^()\[\]]+)[)\]]")
+_UNIT = re.compile(r"(.*?)(?:\s*[(\[]([^()\[\]]+)[)\]]|[\s_/]+([mnuµμ]V|V))")
+_TIME_UNIT = re.compile(r"[mnuµμ]?s|sec|min|h")
 _LOST = ("", "nan", "na", "n/a", "null", "none", "#n/a", "-")
 
 
@@ -45,9 +47,10 @@ class _Layout:
     titles: list[str]  # empty without a header
     width: int
     sfreq: float | None  # as a comment states it
+    first_rows: list[list[str]]
 
 
-def is_sample_table(path: Path) -> bool:
+def is_sample_table(path: Path, has_rate: bool = False) -> bool:
     """Whether a text file has a row of numbers for each sample, and a column of EEG."""
     if path.suffix.lower() not in TABLE_SUFFIXES:
         return False
@@ -55,9 +58,21 @@ def is_sample_table(path: Path) -> bool:
         layout = _read_layout(path)
     except HypnotorchError:
         return False
-    if any(_OF_EPOCHS.search(tables.normalise_name(title)) for title in layout.titles):
+    of_epochs = any(_OF_EPOCHS.search(tables.normalise_name(title)) for title in layout.titles)
+    if of_epochs and not (has_rate or layout.sfreq or _has_sample_times(layout)):
         return False
     return any(map(_is_signal, layout.titles))
+
+
+def _has_sample_times(layout: _Layout) -> bool:
+    """Whether a column of times rises by so little that its rows must be samples."""
+    for index, title in enumerate(layout.titles):
+        cells = [row[index] for row in layout.first_rows if index < len(row)]
+        times = [time for cell in cells if (time := tables.parse_number(cell)) is not None]
+        if _TIME.search(tables.normalise_name(title)) and len(times) > 1:
+            step = (times[-1] - times[0]) / (len(times) - 1) / units_per_second(title)
+            return 0 < step <= 1 / LOWEST_SFREQ
+    return False
 
 
 def read_sample_table(path: Path, options: SampleOptions) -> ArrayRecording:
@@ -74,7 +89,9 @@ def read_sample_table(path: Path, options: SampleOptions) -> ArrayRecording:
     clocks = [i for i, title in enumerate(words) if _TIME.search(title)]
     counters = [i for i, title in enumerate(words) if _COUNTER.fullmatch(title)]
     others = [i for i, title in enumerate(words) if title and i not in clocks + counters]
-    signals = [i for i in others if _is_signal(layout.titles[i])] or others
+    signals = [i for i in others if _is_lead(layout.titles[i])]
+    if not any(_is_signal(layout.titles[i]) for i in others):
+        signals = others
     if not signals:
         raise HypnotorchError(
             f"{path} has no column of samples among {listing(layout.titles)}. Check the file."
@@ -102,10 +119,26 @@ def _is_signal(title: str) -> bool:
     return bool(named) and not _BAND_POWER.search(words) and len(title) <= 40
 
 
+def _is_lead(title: str) -> bool:
+    return _is_signal(title) or is_reference_or_wearable(_split_unit(title)[0])
+
+
 def _split_unit(title: str) -> tuple[str, str | None]:
-    """Split "C3 (mV)" into its label and its unit."""
+    """Split "C3 (mV)" or "C3_mV" into its label and its unit."""
     match = _UNIT.fullmatch(title)
-    return (match[1], match[2]) if match and microvolts_per(match[2]) else (title, None)
+    unit = (match[2] or match[3]) if match else ""
+    return (match[1], unit) if match and microvolts_per(unit) else (title, None)
+
+
+def _with_units(titles: list[str], row: list[str]) -> list[str]:
+    """Add the units to the titles, if the row below them holds units."""
+    units = [cell.strip("()[]") for cell in row]
+    if len(units) != len(titles) or not any(map(microvolts_per, units)):
+        return titles
+    return [
+        f"{title} ({unit})" if microvolts_per(unit) or _TIME_UNIT.fullmatch(unit) else title
+        for title, unit in zip(titles, units, strict=True)
+    ]
 
 
 def _channel(title: str, timing: Timing, options: SampleOptions) -> Channel:
@@ -130,7 +163,11 @@ def _read_layout(path: Path) -> _Layout:
     width = max(map(len, rows[first:]))
     before = [row for row in rows[:first] if any(row)]
     titles = next((row for row in reversed(before) if any(map(_is_signal, row))), None)
-    if titles is None:
+    if titles is None and len(before) > 1 and any(map(microvolts_per, before[-1])):
+        titles = before[-2]
+    if titles is not None:
+        titles = titles if titles is before[-1] else _with_units(titles, before[-1])
+    else:
         titles = before[-1] if before and not before[-1][0].startswith(("%", "#")) else []
     preamble = "\n".join(lines[:first])
     if not titles and "OpenBCI" in preamble:
@@ -145,6 +182,7 @@ def _read_layout(path: Path) -> _Layout:
         titles=[title.lstrip("#% ") for title in titles],
         width=max(width, len(titles)),
         sfreq=tables.parse_number(rate[1]) if rate else None,
+        first_rows=rows[first : first + 20],
     )
 
 

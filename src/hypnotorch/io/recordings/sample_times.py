@@ -23,6 +23,13 @@ Seconds = NDArray[np.float64]
 
 _PAUSE_SECONDS = 2.0  # Samples that are stamped on arrival come in bursts, with shorter pauses.
 _SAME_RATE = 0.02
+_TIME_UNITS = {
+    "ms|msec|milliseconds?": 1e3,
+    "[uμ]s|usec|microseconds?": 1e6,
+    "ns|nanoseconds?": 1e9,
+    "mins?|minutes?": 1 / 60,
+    "h|hrs?|hours?": 1 / 3600,
+}
 
 
 class Timestamps(NamedTuple):
@@ -147,8 +154,13 @@ def _counted(column: Any, title: str) -> Timestamps:
     if unix := unix_start(values[0]):
         note = "The timestamps are Unix times, so clock times are in UTC."
         return Timestamps((values - values[0]) / unix[1], unix[0], (note,))
-    in_milliseconds = re.search(r"\b(?:ms|msec|milliseconds?)\b", tables.normalise_name(title))
-    return Timestamps((values - values[0]) / (1e3 if in_milliseconds else 1), None)
+    return Timestamps((values - values[0]) / units_per_second(title), None)
+
+
+def units_per_second(title: str) -> float:
+    """Return how many of the unit in a time column's title make a second. No unit means seconds."""
+    words = tables.normalise_name(title)
+    return next((n for unit, n in _TIME_UNITS.items() if re.search(rf"\b(?:{unit})\b", words)), 1)
 
 
 def _formatted(column: Any) -> Timestamps | None:
