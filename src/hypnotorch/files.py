@@ -40,6 +40,20 @@ def file_identity(path: Path) -> list[Any]:
     return [str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns]
 
 
+def refuse_foreign_file(path: Path, mark: bytes) -> None:
+    """Refuse to go on if a file is in the way that lacks the `mark` which all of ours have."""
+    if path.is_file() and path.stat().st_size and mark not in path.read_bytes():
+        raise foreign_file_error(path)
+
+
+def foreign_file_error(path: Path) -> HypnotorchError:
+    """Return the error for a user's own file that has the name of one of our results."""
+    return HypnotorchError(
+        f"{path} exists and was not written by hypnotorch, so it is left alone. "
+        "Choose another --out folder."
+    )
+
+
 def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text, whole or not at all."""
     with atomic(path) as scratch:

@@ -119,6 +119,7 @@ def test_nights_that_are_lacking_shorter_or_later_are_named(folders):
     [
         (["A"], "needs two scorers"),
         (["A", "A"], "given twice"),
+        (["A/night0.csv", "A/night1.csv", "B/night0.csv", "B/night1.csv"], "one folder for each"),
         (["A", "nowhere"], "does not exist"),
         (["A", "empty"], "holds no hypnograms"),
         (["A", "other"], "No night can be compared"),
@@ -168,3 +169,75 @@ def test_the_output_of_score_gets_the_kappa_that_score_gives(cli, real, publishe
     cli("agree", "expert", "--candidate", "scored")
     found = json.loads(Path("agreement/agreement.json").read_text())["candidates"]["scored"]
     assert {name: one["kappa"] for name, one in found["per_night"].items()} == pytest.approx(kappas)
+
+
+def test_the_order_of_three_scorers_changes_no_score(folders):
+    a, b, c, d = (np.concatenate([scoring(seed, n) for n in range(3)]) for seed in range(4))
+    for order in ("ABC", "CAB", "BAC"):
+        result = hypnotorch.agree(list(order), "D")
+        assert result.scorers["A"]["kappa"] == pytest.approx(
+            np.mean([cohen_kappa_score(a, other) for other in (b, c)])
+        )
+        assert result.candidates["D"]["kappa"] == pytest.approx(
+            np.mean([cohen_kappa_score(d, other) for other in (a, b, c)])
+        )
+
+
+def test_a_candidate_is_judged_on_nights_that_have_one_scorer(folders):
+    for path in ("A/night2.csv", "B/night0.csv", "B/night1.csv"):
+        Path(path).unlink()
+    by_night = hypnotorch.agree(["A", "B"], "C").candidates["C"]["per_night"]
+    assert [one["kappa"] for one in by_night.values()] == pytest.approx(
+        [cohen_kappa_score(scoring(seed, n), scoring(2, n)) for n, seed in enumerate((0, 0, 1))]
+    )
+
+
+def test_a_persons_file_votes_and_the_models_beside_it_is_the_candidate():
+    def write_prediction(path):
+        rows = [f"{30 * i},30,{STAGES[x]},1,1" for i, x in enumerate(scoring(1))]
+        Path(path).parent.mkdir(exist_ok=True)
+        Path(path).write_text("\n".join(["onset,duration,stage,confidence,p_W", *rows]))
+
+    write("lab/n1_stages.csv", scoring(0))
+    write("B/n1.csv", scoring(0))
+    write_prediction("lab/n1.csv")
+    write_prediction("model/n1.csv")
+    result = hypnotorch.agree(["lab", "B"])
+    assert result.scorers["lab"]["kappa"] == 1 and not result.warnings
+    expected = pytest.approx(cohen_kappa_score(scoring(0), scoring(1)))
+    assert hypnotorch.agree("B", "lab").candidates["lab"]["kappa"] == expected
+    assert "model has a model's stages for n1" in hypnotorch.agree(["model", "B"]).warnings[0]
+
+
+def test_scorings_of_different_nights_get_a_warning():
+    first, second = ([*scoring(0, night), *scoring(0, night + 1)] for night in (0, 2))
+    a, b, c = write("a.csv", first), write("b.csv", second), write("c.csv", first)
+    assert "agree very poorly: a with b" in hypnotorch.agree([a, b]).warnings[0]
+    assert not hypnotorch.agree([a, c]).warnings
+
+
+def test_clock_times_align_two_scorers_even_if_the_first_has_none():
+    write("A.csv", scoring(0))
+    for name, skipped in (("B", 0), ("C", 4)):
+        start = datetime.datetime(2021, 3, 4, 22) + datetime.timedelta(seconds=30 * skipped)
+        marks = [(30 * i, 30, STAGES[x]) for i, x in enumerate(scoring(0)[skipped:])]
+        write_edf(f"{name}.edf", {}, start=start, annotations=marks)
+    assert [pair["kappa"] for pair in hypnotorch.agree(["A.csv", "B.edf", "C.edf"]).pairs] == [
+        1
+    ] * 3
+
+
+def test_a_tables_own_consensus_has_no_vote():
+    rows = zip(*(np.take(STAGES, scoring(seed)) for seed in range(3)), strict=True)
+    Path("all.csv").write_text("\n".join(["Ada,Bo,Consensus", *map(",".join, rows)]))
+    result = hypnotorch.agree("all.csv")
+    assert (list(result.scorers), list(result.candidates)) == (["Ada", "Bo"], ["Consensus"])
+
+
+def test_saving_again_names_the_earlier_nights_and_spares_a_users_page(cli, folders):
+    assert "consensus follows B" in cli("agree", "A", "B").out
+    said = cli("agree", "A/night0.csv", "C/night0.csv").err
+    assert "still holds night1 and night2" in said
+    assert len(list(Path("agreement/figures").iterdir())) == 1
+    Path("agreement/agreement.html").write_text("<p>My notes")
+    assert "left alone" in cli("agree", "A", "B", fails=True).err

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from helpers import noise, read_json, write_edf
 from hypnotorch.io.hypnograms import read_hypnogram
 
 NIGHT = "SC4001E0-PSG"
+LEADS = ("C3-M2", "C4-M1", "F3-M2")
 
 
 def write_reviewed(path, sources=("reviewer", "model", "model"), **options):
@@ -39,6 +41,7 @@ def test_score_compares_with_the_reviewer_alone_and_warns_of_the_sample(cli, tra
     assert "no fair sample" in result.err
     assert "Only the reviewer's 27 epochs" in result.out + result.err
     assert not list(Path().glob("*-review.html"))
+    assert read_json(f"{NIGHT}.json")["expert_statistics"] is None
 
 
 def test_evaluate_pairs_a_reviewed_table_with_its_recording(cli, trained, nights):
@@ -66,3 +69,28 @@ def test_the_page_holds_no_patient_field(cli, trained):
     cli("score", "a.edf", "--model", trained, "--review", "--out", ".")
     text = Path("a-review.html").read_text()
     assert "Fpz-Cz" in text and "MRN4711" not in text and "Surname" not in text
+
+
+def test_the_page_keeps_its_work_under_one_key_whichever_leads_are_read(cli, trained):
+    def key(seed, *channels):
+        write_edf("a.edf", {label: noise(300, seed=seed + i) for i, label in enumerate(LEADS)})
+        cli("score", "a.edf", "--model", trained, "--review", "--channels", *channels)
+        return re.search(r'"id": "(\w{32})"', Path("scored/a-review.html").read_text())[1]
+
+    assert key(0, "C3-M2", "C4-M1") == key(0, "F3-M2", "C4-M1") != key(5, "C3-M2", "C4-M1")
+
+
+@pytest.mark.parametrize("name", ["a.html", "a-review.html"])
+def test_a_users_own_page_is_not_replaced(cli, trained, name):
+    write_edf("a.edf", {"EEG Fpz-Cz": noise(300), "EEG Pz-Oz": noise(300, seed=1)})
+    Path(name).write_text("<p>My notes")
+    result = cli("score", "a.edf", "--model", trained, "--review", "--out", ".", fails=True)
+    assert f"{name} exists and was not written" in result.err
+    assert Path(name).read_text() == "<p>My notes" and not Path("a.csv").exists()
+
+
+def test_a_models_own_stages_do_not_pass_for_an_experts(cli, trained, nights):
+    score = ["score", nights / f"{NIGHT}.edf", "--model", trained, "--no-report"]
+    cli(*score)
+    said = cli(*score, "--hypnogram", f"scored/{NIGHT}.csv", "--out", "again").err
+    assert "holds a model's stages" in said

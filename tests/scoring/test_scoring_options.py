@@ -1,5 +1,6 @@
 """Several models, several nights, fewer stages and time in bed."""
 
+import datetime
 from pathlib import Path
 
 import numpy as np
@@ -125,3 +126,12 @@ def test_embeddings_are_the_encoders(trained, night):
     logits = network.head(torch.from_numpy(hypnotorch.embed(night, trained))).detach()
     expected = hypnotorch.score(night, network).probabilities
     np.testing.assert_allclose(logits.softmax(1), expected, atol=1e-5)
+
+
+def test_under_a_light_cycle_a_lights_mark_limits_no_statistic(trained):
+    signals = {"EEG Fpz-Cz": noise(600), "EEG Pz-Oz": noise(600, seed=1)}
+    start = datetime.datetime(2024, 3, 1, 18, 56)
+    write_edf("a.edf", signals, start=start, annotations=[(240, None, "Lights off")])
+    assert hypnotorch.score("a.edf", trained).statistics["time_in_bed_minutes"] == 6
+    phases = hypnotorch.score("a.edf", trained, light_phase="07:00-19:00").statistics["light_phase"]
+    assert (phases["light"]["staged_minutes"], phases["dark"]["staged_minutes"]) == (4, 6)

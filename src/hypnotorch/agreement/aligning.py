@@ -1,13 +1,15 @@
 """Putting the scorings of each night on one grid, and naming whatever does not fit."""
 
 from collections.abc import Mapping
+from itertools import combinations
 
 import numpy as np
 
 from hypnotorch.agreement.scorers import Scorer, Scoring
 from hypnotorch.errors import HypnotorchError, counted, listing
-from hypnotorch.evaluation.agreement import ScoredBySeveral
-from hypnotorch.hypnogram import DAY_SECONDS, UNSCORED, Hypnogram, Stages
+from hypnotorch.evaluation.agreement import ScoredBySeveral, poor_kappa
+from hypnotorch.evaluation.scores import confusion_matrix
+from hypnotorch.hypnogram import DAY_SECONDS, STAGES, UNSCORED, Hypnogram, Stages
 from hypnotorch.io.hypnograms.grid import SLACK
 
 
@@ -29,7 +31,10 @@ def align_nights(
     nights = []
     for key in sorted(names):
         scorings = {name: own[key] for name, own in everyone.items() if key in own}
-        stages, first = _on_one_grid(names[key], scorings, warnings)
+        stages, first, faults = _on_one_grid(scorings)
+        faults += _poor_pairs(stages)
+        # Single files are named after their scorers, so their night has no name to give.
+        warnings += [f"{names[key]}: {fault}" if key else fault for fault in faults]
         if len(stages) > 1 and stages.keys() & scorers.keys():
             nights.append(
                 ScoredBySeveral(
@@ -48,12 +53,12 @@ def align_nights(
     return nights, warnings
 
 
-def _on_one_grid(
-    night: str, scorings: Mapping[str, Scoring], warnings: list[str]
-) -> tuple[dict[str, Stages], Hypnogram]:
-    """Return each scorer's stages over the epochs that any has, and the first one's hypnogram."""
-    (leader, first), *_ = ((name, scoring.hypnogram) for name, scoring in scorings.items())
-    shifts = {}
+def _on_one_grid(scorings: Mapping[str, Scoring]) -> tuple[dict[str, Stages], Hypnogram, list[str]]:
+    """Return each scorer's stages over the epochs that any has, their grid, and any warnings."""
+    # Clock times can only be compared through a scoring that has one.
+    with_clock = [name for name, scoring in scorings.items() if scoring.hypnogram.start]
+    leader = with_clock[0] if len(with_clock) > 1 else next(iter(scorings))
+    first, shifts, warnings = scorings[leader].hypnogram, {}, []
     for name, (_, _, own) in scorings.items():
         seconds = _seconds_after(first, own)
         shift, fault = round(seconds / first.epoch_seconds), None
@@ -68,19 +73,19 @@ def _on_one_grid(
         ):
             fault = f"has {sizes}, and there are no times to align them by"
         if fault:
-            warnings.append(f"{night}: {name}'s scoring {fault}. It is left out.")
+            warnings.append(f"{name}'s scoring {fault}. It is left out.")
             continue
         shifts[name] = shift
         if (own.start is None) != (first.start is None):
             warnings.append(
-                f"{night}: of {leader} and {name}, only one gives a clock time, so their files are "
+                f"Of {leader} and {name}, only one gives a clock time, so their files are "
                 "taken to count from the same moment."
             )
         if shift or len(own.stages) != len(first.stages):
             how = "by their times" if own.timed and first.timed else "from their first epochs"
             differs = f"begins {apart}. It has {sizes}" if shift else f"has {sizes}"
             warnings.append(
-                f"{night}: {name}'s scoring {differs}. They are aligned {how}, and compared on "
+                f"{name}'s scoring {differs}. They are aligned {how}, and compared on "
                 "the epochs that both have."
             )
     begin = min(shifts.values())
@@ -93,7 +98,21 @@ def _on_one_grid(
         padding = shift - begin, count - len(given) - (shift - begin)
         stages[name] = np.pad(given, padding, constant_values=UNSCORED)
     origin = first.origin + begin * first.epoch_seconds
-    return stages, Hypnogram(stages[leader], origin, first.start, first.epoch_seconds)
+    return stages, Hypnogram(stages[leader], origin, first.start, first.epoch_seconds), warnings
+
+
+def _poor_pairs(stages: Mapping[str, Stages]) -> list[str]:
+    poor = [
+        f"{a} with {b} (κ {kappa:.2f})"
+        for a, b in combinations(stages, 2)
+        if (kappa := poor_kappa(confusion_matrix(stages[a], stages[b], len(STAGES)))) is not None
+    ]
+    if not poor:
+        return []
+    return [
+        f"Some scorings agree very poorly: {listing(poor)}. Check that they are of the same "
+        "night, and not shifted in time."
+    ]
 
 
 def _seconds_after(first: Hypnogram, other: Hypnogram) -> float:

@@ -9,11 +9,12 @@ from typing import Any
 
 from hypnotorch.agreement.aligning import align_nights
 from hypnotorch.agreement.scorers import read_scorers
-from hypnotorch.errors import HypnotorchError, os_errors_explained
+from hypnotorch.errors import HypnotorchError, listing, os_errors_explained
 from hypnotorch.evaluation.agreement import ScoredBySeveral, consensus, measure_agreement
-from hypnotorch.files import write_json
+from hypnotorch.files import refuse_foreign_file, write_json
 from hypnotorch.hypnogram import STAGE_SETS, Hypnogram, StageSet
-from hypnotorch.io.hypnograms import HypnogramOptions
+from hypnotorch.io.hypnograms import HypnogramOptions, is_prediction
+from hypnotorch.io.hypnograms.reviewed import UNFAIR_SAMPLE
 from hypnotorch.io.hypnograms.writing import write_consensus
 from hypnotorch.notes import merge_over_nights
 
@@ -45,11 +46,19 @@ class Agreement:
         content = {key: getattr(self, key) for key in keys}
         header = {"format_version": FORMAT_VERSION, "stages": list(self.stage_set.names)}
         with os_errors_explained():
+            refuse_foreign_file(folder / "agreement.json", b'"format_version"')
+            refuse_foreign_file(folder / "agreement.html", b"hypnotorch")
             for night in self.nights:
                 stages, share = consensus(list(night.scorers.values()))
                 hypnogram = Hypnogram(stages, night.origin, night.start, night.epoch_seconds)
                 path = folder / "consensus" / f"{night.name}.csv"
                 write_consensus(path, hypnogram, share, self.stage_set)
+            earlier = {path.stem for path in (folder / "consensus").glob("*.csv")}
+            if stale := sorted(earlier - {night.name for night in self.nights}):
+                log.warning(
+                    f"{folder / 'consensus'} still holds {listing(stale)} from an earlier "
+                    "comparison. Remove what you do not want to train on."
+                )
             write_json(folder / "agreement.json", header | content)
             return write_report(folder, content, self.nights, self.stage_set)
 
@@ -75,19 +84,22 @@ def agree(
     """
     codes = {str(code): stage for code, stage in (stage_map or {}).items()}
     options = HypnogramOptions(stage_column, codes, epoch_seconds, stages=stages)
-    voting, others = _paths(scorers), _paths(candidates)
     with os_errors_explained():
-        found = read_scorers([*voting, *others], options)
-    voters, judged = (
-        {name: own for argument in part for name, own in argument.items()}
-        for part in (found[: len(voting)], found[len(voting) :])
-    )
+        voters, judged = read_scorers(_paths(scorers), _paths(candidates), options)
     if not voters or len(voters) + len(judged) < 2:
         raise HypnotorchError("Agreement needs two scorers, or a scorer and a --candidate.")
     nights, warnings = align_nights(voters, judged)
     scorings = [scoring for own in (voters | judged).values() for scoring in own.values()]
     notes = {f"{s.path.parent.name}/{s.path.name}": s.hypnogram.notes for s in scorings}
     warnings += merge_over_nights(notes, "file")
+    if any(scoring.hypnogram.n_from_model for scoring in scorings):
+        warnings.append(UNFAIR_SAMPLE)
+    for name, own in voters.items():
+        if models := [scoring.night for scoring in own.values() if is_prediction(scoring.path)]:
+            warnings.append(
+                f"{name} has a model's stages for {listing(models)}, and they vote in the "
+                "consensus. To judge a model without a vote, give it as a --candidate."
+            )
     if unused := set(codes).intersection(*(s.hypnogram.unused_map or () for s in scorings)):
         warnings.append(f"--stage-map names {', '.join(sorted(unused))}, which no file holds.")
     for warning in warnings:

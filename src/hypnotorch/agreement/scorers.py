@@ -22,6 +22,7 @@ from hypnotorch.io.hypnograms.reading import read_in_own_epochs
 from hypnotorch.io.hypnograms.stage_names import SeveralScoringsError
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recordings import open_recording, stem, walk
+from hypnotorch.io.tables import normalise_name
 
 _NO_SCORINGS = ("summary", "manifest", "participants", "readme", "license", "agreement")
 
@@ -37,12 +38,17 @@ class Scoring(NamedTuple):
 Scorer = dict[str, Scoring]  # by the key that pairs a night across scorers
 
 
-def read_scorers(paths: Sequence[Path], options: HypnogramOptions) -> list[dict[str, Scorer]]:
-    """Return for each argument its scorers by name. No two have the same name."""
+def read_scorers(
+    voting: Sequence[Path], candidates: Sequence[Path], options: HypnogramOptions
+) -> tuple[dict[str, Scorer], dict[str, Scorer]]:
+    """Return the scorers and the candidates by name. No two have the same name."""
+    paths = [*voting, *candidates]
     if twice := [path for path, n in Counter(p.resolve() for p in paths).items() if n > 1]:
         raise HypnotorchError(f"{twice[0]} is given twice. Give each scorer once.")
     one_night = not any(path.is_dir() for path in paths)
-    found = [_read_argument(path, options, one_night) for path in paths]
+    if one_night:
+        _refuse_several_nights(paths)
+    found = [_read_argument(path, options, one_night, path in voting) for path in paths]
     uses = Counter(c or _name(path) for path, own in zip(paths, found, strict=True) for c in own)
 
     def name(path: Path, column: str) -> str:
@@ -50,23 +56,40 @@ def read_scorers(paths: Sequence[Path], options: HypnogramOptions) -> list[dict[
             return column or _name(path)
         return f"{path.as_posix()}/{column}" if column else path.as_posix()
 
-    return [
-        {name(path, column): scorer for column, scorer in own.items()}
-        for path, own in zip(paths, found, strict=True)
-    ]
+    voters: dict[str, Scorer] = {}
+    judged: dict[str, Scorer] = {}
+    for path, own in zip(paths, found, strict=True):
+        for column, scorer in own.items():
+            # A table's own consensus would count its scorers' votes twice.
+            votes = path in voting and normalise_name(column) != "consensus"
+            (voters if votes else judged)[name(path, column)] = scorer
+    return voters, judged
+
+
+def _refuse_several_nights(files: Sequence[Path]) -> None:
+    """Refuse what `A/*.csv B/*.csv` expands to, since each file would be a scorer of one night."""
+    uses = Counter(key for key, _ in {(night_key(file), file.parent) for file in files})
+    if sum(count > 1 for count in uses.values()) > 1:
+        folders = listing(dict.fromkeys(file.parent for file in files))
+        raise HypnotorchError(
+            f"The files in {folders} are named alike, so they seem to be of several nights. "
+            "Give one folder for each scorer, and not the files in it."
+        )
 
 
 def _name(path: Path) -> str:
     return path.resolve().name if path.is_dir() else stem(path)
 
 
-def _read_argument(path: Path, options: HypnogramOptions, one_night: bool) -> dict[str, Scorer]:
+def _read_argument(
+    path: Path, options: HypnogramOptions, one_night: bool, votes: bool
+) -> dict[str, Scorer]:
     """Return the scorers by the column that names them, or under "" if there is only one."""
-    files = _hypnogram_files(path) if path.is_dir() else [path]
-    by_file = {}
-    for file in files:
-        with suppress(*[NoStagesError] if path.is_dir() else []):
-            by_file[file] = _read_columns(file, options)
+    by_file = (
+        _read_folder(path, options, votes)
+        if path.is_dir()
+        else {path: _read_columns(path, options)}
+    )
     if not by_file:
         raise HypnotorchError(f"{path} holds no hypnograms. Give a folder with one for each night.")
     columns = list(dict.fromkeys(column for own in by_file.values() for column in own if column))
@@ -89,20 +112,26 @@ def _read_argument(path: Path, options: HypnogramOptions, one_night: bool) -> di
     return scorers
 
 
-def _hypnogram_files(folder: Path) -> list[Path]:
-    """Of what `score` wrote for a night, only the CSV counts."""
+def _read_folder(
+    folder: Path, options: HypnogramOptions, votes: bool
+) -> dict[Path, dict[str, Hypnogram]]:
+    """Read its hypnograms. Of a night with both, a person's votes and a model's is a candidate."""
     files = [
         path
         for path in walk(folder)
         if path.suffix.lower() in HYPNOGRAM_SUFFIXES and path.stem.lower() not in _NO_SCORINGS
     ]
-    predicted = {(path.parent, night_key(path)) for path in files if is_prediction(path)}
-    return [
-        path
-        for path in files
-        if (path.suffix == ".csv" and is_prediction(path))
-        or ((path.parent, night_key(path)) not in predicted and may_be_hypnogram(path))
-    ]
+    predictions = [path for path in files if path.suffix == ".csv" and is_prediction(path)]
+    written = {path.with_suffix(".json") for path in predictions}
+    people = [path for path in files if path not in written and may_be_hypnogram(path)]
+    found: dict[Path, dict[str, Hypnogram]] = {}
+    for group in (people, predictions) if votes else (predictions, people):
+        taken = {(path.parent, night_key(path)) for path in found}
+        for path in group:
+            if (path.parent, night_key(path)) not in taken:
+                with suppress(NoStagesError):
+                    found[path] = _read_columns(path, options)
+    return found
 
 
 def _read_columns(path: Path, options: HypnogramOptions) -> dict[str, Hypnogram]:

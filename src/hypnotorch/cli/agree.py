@@ -46,6 +46,8 @@ def run(command: str, arguments: list[str]) -> int:
         _row(name, entry) for name, entry in (result.scorers | judged).items() if entry["n_epochs"]
     ]
     print_table(["Against the other scorers", "κ", "Accuracy", "Macro-F1", "Epochs"], rows)
+    if len(result.scorers) == 2:
+        print(f"Where the two scorers differ, the consensus follows {list(result.scorers)[1]}.")
     print(f"Consensus: {args.out / 'consensus'}\nReport: {page}")
     return 0
 

@@ -125,7 +125,8 @@ def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
         sys.path.append(str(Path.cwd()))
     networks = [from_pretrained(m, network=args.network) for m in args.model or [ENSEMBLE]]
     scorer = Scorer([network.to(device) for network in networks], options)
-    if args.channels and args.sfreq is None:  # Say once what would fail on every night.
+    names_rows = args.sfreq is not None or any(path.suffix == ".npy" for path in args.recordings)
+    if args.channels and not names_rows:  # Say once what would fail on every night.
         leads.check_named_channels(args.channels)
         for network in networks:
             montage_for(network, args.channels)

@@ -22,6 +22,9 @@ from hypnotorch.evaluation.scores import (
 from hypnotorch.evaluation.statistics import bland_altman, shared_statistics
 from hypnotorch.hypnogram import UNSCORED, Stages, StageSet, Start, count_stages
 
+_POOR_KAPPA = 0.3
+_FEWEST_EPOCHS = 60  # outside the commonest stage, for κ to mean much
+
 
 @dataclass(frozen=True)
 class ScoredBySeveral:
@@ -71,15 +74,23 @@ def consensus(scorings: Sequence[Stages]) -> Consensus:
     return Consensus(stages, most / np.maximum(votes.sum(axis=1), 1))
 
 
+def poor_kappa(confusion: Any) -> float | None:
+    """Return κ, if it is so low that the two scorings may not be of the same night."""
+    counts, kappa = np.sum(confusion, axis=1), float(scores(np.asarray(confusion))["kappa"])
+    return kappa if counts.sum() - counts.max() >= _FEWEST_EPOCHS and kappa < _POOR_KAPPA else None
+
+
 def measure_agreement(nights: Sequence[ScoredBySeveral], stage_set: StageSet) -> dict[str, Any]:
     """Return what agreement.json holds of the scorers, the candidates, the pairs and consensus."""
     scorers = list(dict.fromkeys(name for night in nights for name in night.scorers))
     candidates = list(dict.fromkeys(name for night in nights for name in night.candidates))
-    # For each scorer, by night: the consensus that this scorer is judged against.
-    yardsticks = {name: _consensus_without(name, nights) for name in scorers}
-    for_candidates = list(yardsticks.values())
-    if len(scorers) == 1:
-        for_candidates = [{n.name: n.scorers[scorers[0]] for n in nights if n.scorers}]
+    yardsticks = {name: _yardsticks(name, nights) for name in scorers}
+    # Where a night has one scorer, a candidate is judged against that scorer.
+    for_candidates = [
+        {night.name: night.scorers[name] for night in nights if name in night.scorers} | truth
+        for name in scorers
+        for truth in yardsticks[name]
+    ]
 
     def judge(name: str, against: Sequence[Mapping[str, Stages]]) -> dict[str, Any]:
         own = {night.name: night.everyone[name] for night in nights if name in night.everyone}
@@ -88,7 +99,7 @@ def measure_agreement(nights: Sequence[ScoredBySeveral], stage_set: StageSet) ->
     whole = [consensus(list(night.scorers.values())).stages for night in nights if night.scorers]
     counts = count_stages(np.concatenate(whole), stage_set)
     return {
-        "scorers": {name: judge(name, [yardsticks[name]]) for name in scorers},
+        "scorers": {name: judge(name, yardsticks[name]) for name in scorers},
         "candidates": {name: judge(name, for_candidates) for name in candidates},
         "pairs": [
             pair
@@ -104,12 +115,20 @@ def _votes(scorings: Sequence[Stages]) -> NDArray[np.int64]:
     return np.sum([own[:, None] == np.arange(5) for own in scorings], axis=0)
 
 
-def _consensus_without(name: str, nights: Sequence[ScoredBySeveral]) -> dict[str, Stages]:
-    return {
-        night.name: consensus([own for other, own in night.scorers.items() if other != name]).stages
-        for night in nights
-        if name in night.scorers and len(night.scorers) > 1
-    }
+def _yardsticks(name: str, nights: Sequence[ScoredBySeveral]) -> list[dict[str, Stages]]:
+    """Return, by night, the two versions of the others' consensus that a scorer is judged against.
+
+    Two others always rank alike, so each of them settles the ties in one version. With more
+    others or fewer, the versions are the same.
+    """
+    first, second = {}, {}
+    for night in nights:
+        others = [own for other, own in night.scorers.items() if other != name]
+        if name in night.scorers and others:
+            first[night.name] = second[night.name] = consensus(others).stages
+            if len(others) == 2:
+                second[night.name] = consensus(others[::-1]).stages
+    return [first, second]
 
 
 def _judge(

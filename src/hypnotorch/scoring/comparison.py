@@ -5,16 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from hypnotorch.evaluation.agreement import poor_kappa
 from hypnotorch.io.recordings.channels import channel_kind
 from hypnotorch.io.recordings.datasets import known_dataset
 from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.models.pipeline import Provenance
 from hypnotorch.models.published import seen_dataset_warning
-
-_POOR_KAPPA = 0.3
-_FEWEST_EPOCHS = 60  # outside the expert's commonest stage, for κ to mean much
 
 
 def training_warnings(origins: Sequence[Provenance | None], recording: Recording) -> list[str]:
@@ -47,8 +43,7 @@ def name_warnings(hypnogram: Path, recording: Recording) -> list[str]:
 
 def agreement_warnings(agreement: dict[str, Any]) -> list[str]:
     """Return a warning if the model and the expert agree too poorly to mean the same night."""
-    counts, kappa = np.sum(agreement["confusion"], axis=1), agreement["kappa"]
-    if counts.sum() - counts.max() < _FEWEST_EPOCHS or not kappa < _POOR_KAPPA:
+    if (kappa := poor_kappa(agreement["confusion"])) is None:
         return []
     return [
         f"The model agrees very poorly with the hypnogram (κ {kappa:.2f}). Check that it is not "

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.errors import listing
 from hypnotorch.evaluation.daily import LightPhase
 from hypnotorch.evaluation.statistics import flat_statistics
-from hypnotorch.files import write_csv, write_json
+from hypnotorch.files import foreign_file_error, refuse_foreign_file, write_csv, write_json
 from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram, Stages, StageSet, Start
 from hypnotorch.io.hypnograms import is_prediction, write_hypnogram
-from hypnotorch.io.limits import first_bytes
 from hypnotorch.models.pipeline import Pipeline
 from hypnotorch.reports.leads import LeadStates
 from hypnotorch.reports.review.signals import Trace
@@ -36,6 +35,7 @@ class ReportDetails:
     spectrogram: Spectrogram | None  # None: there is to be no page
     has_report: bool
     traces: list[Trace]  # none: there is to be no review page
+    recording_id: str  # under which the review page keeps its work
     light_phase: LightPhase | None
     leads: LeadStates
     networks: list[str]
@@ -75,7 +75,7 @@ class ScoredNight:
             inputs: A digest of all that made the result, by which `--skip-existing` knows it.
         """
         folder, name, details = Path(folder), name or self.name, self._details
-        _check_free(folder, name)
+        _check_free(folder, name, details)
         summary, page = folder / f"{name}.json", folder / f"{name}.html"
         summary.unlink(missing_ok=True)  # It is written last, and marks the night as finished.
         write_csv(folder / f"{name}.csv", *self._table())
@@ -132,6 +132,7 @@ class ScoredNight:
         write_review(
             path,
             name=name,
+            recording_id=details.recording_id,
             grid=Hypnogram(stages, float(self.onsets[0]), details.start, length),
             has_expert=details.expert is not None,
             probabilities=by_epoch.mean(axis=1),
@@ -198,13 +199,13 @@ class ScoredNight:
         )
 
 
-def _check_free(folder: Path, name: str) -> None:
+def _check_free(folder: Path, name: str, details: ReportDetails) -> None:
     """Replace our own files only: an expert's scoring may well have one of these names."""
-    for path in (folder / f"{name}.csv", folder / f"{name}-Hypnogram.edf", folder / f"{name}.json"):
-        if not path.is_file() or not path.stat().st_size or is_prediction(path):
-            continue
-        if b'"time_in_bed_minutes"' not in first_bytes(path, 256):
-            raise HypnotorchError(
-                f"{path} exists and was not written by hypnotorch, so it is left alone. "
-                "Choose another --out folder."
-            )
+    for path in (folder / f"{name}.csv", folder / f"{name}-Hypnogram.edf"):
+        if path.is_file() and path.stat().st_size and not is_prediction(path):
+            raise foreign_file_error(path)
+    refuse_foreign_file(folder / f"{name}.json", b'"time_in_bed_minutes"')
+    if details.has_report:
+        refuse_foreign_file(folder / f"{name}.html", b"hypnotorch")
+    if details.traces:
+        refuse_foreign_file(folder / f"{name}-review.html", b"review/main")

@@ -22,6 +22,7 @@ from hypnotorch.hypnogram import (
 from hypnotorch.io.hypnograms import (
     HypnogramOptions,
     TimeInBed,
+    is_prediction,
     place_on_recording,
     read_hypnogram,
     time_in_bed,
@@ -35,7 +36,7 @@ from hypnotorch.models.pipeline import staging_pipeline_of, with_stages
 from hypnotorch.networks import Network
 from hypnotorch.notes import merge_alike
 from hypnotorch.reports.leads import LeadStates, lead_states
-from hypnotorch.reports.review.signals import Trace, traces_for_review
+from hypnotorch.reports.review.signals import Trace, identify_recording, traces_for_review
 from hypnotorch.reports.spectrogram import Spectrogram, spectrogram
 from hypnotorch.scoring.comparison import agreement_warnings, name_warnings, training_warnings
 from hypnotorch.scoring.night import PathLike, ReportDetails, ScoredNight
@@ -77,6 +78,7 @@ class LoadedNight:
     spectrogram: Spectrogram | None  # None without a page
     lead_states: LeadStates
     traces: list[Trace]  # for the review page
+    recording_id: str  # likewise
 
 
 class Scorer:
@@ -119,7 +121,9 @@ class Scorer:
         expert, warnings = self._read_expert(recording)
         if expert:  # The grid follows the expert's epochs.
             n_epochs, origin = len(expert.stages), expert.origin
-        bed = time_in_bed(recording, expert, options.lights_off, options.lights_on)
+        # Under a light cycle, "Lights off" begins the dark phase and no time in bed.
+        by_marks = self.human and options.light_phase is None
+        bed = time_in_bed(recording, expert, options.lights_off, options.lights_on, by_marks)
         leads = Leads(recording, replace(options.leads, human=self.human))
         inputs = read_inputs(leads, self.networks, options.channels, origin, n_epochs)
         notes = [note for one in inputs for note in one.notes]
@@ -141,6 +145,7 @@ class Scorer:
             spectrogram=spectrogram(recording, shown, origin, seconds) if has_page else None,
             lead_states=states,
             traces=traces,
+            recording_id=identify_recording(recording) if options.review else "",
         )
 
     def stage(self, night: LoadedNight) -> ScoredNight:
@@ -194,6 +199,7 @@ class Scorer:
                 leads=night.lead_states,
                 has_report=self.options.report,
                 traces=night.traces,
+                recording_id=night.recording_id,
                 networks=self.names,
                 pipelines=self.pipelines,
             ),
@@ -209,6 +215,8 @@ class Scorer:
         found = read_hypnogram(Path(path), options, recording)
         expert = place_on_recording(found, recording, str(path), options)
         warnings = list(expert.notes)
+        if is_prediction(Path(path)):
+            warnings.append(f"{path} holds a model's stages, and not a scorer's. Check the path.")
         if expert.n_from_model:
             warnings.append(UNFAIR_SAMPLE)
         if expert.unused_map:
@@ -230,7 +238,7 @@ class Scorer:
         return total / votes
 
     def _expert_statistics(self, night: LoadedNight) -> dict[str, Any] | None:
-        if night.expert is None:
+        if night.expert is None or night.expert.n_from_model:  # A few epochs make no night.
             return None
         stages, length = night.expert.stages, self.epoch_seconds
         in_bed = stages[

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation.statistics import flat_statistics
-from hypnotorch.files import write_records
+from hypnotorch.files import foreign_file_error, write_records
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.scoring.cohort import NightResult
 
@@ -18,10 +17,7 @@ class SummaryTable:
         self.path = folder / "summary.csv"
         taken = self.path.is_file() and self.path.stat().st_size
         if taken and not first_bytes(self.path, 64).startswith(b"recording,name,"):
-            raise HypnotorchError(
-                f"{self.path} exists and was not written by hypnotorch, so it is left alone. "
-                "Choose another --out folder."
-            )
+            raise foreign_file_error(self.path)
 
     def write(self, outcomes: Sequence[NightResult]) -> Path:
         """Write a row for each night, and return the table's path."""

@@ -46,11 +46,13 @@ def time_in_bed(
     hypnogram: Hypnogram | None,
     lights_off: str | float | None = None,
     lights_on: str | float | None = None,
+    by_marks: bool = True,
+    *,
     in_config: bool = False,
 ) -> TimeInBed:
     """Take each end from the time given, else the placed hypnogram's marks, else the recording's.
 
-    A time given is a clock time or a number of seconds.
+    A time given is a clock time or a number of seconds. Without `by_marks`, only those count.
     """
     notes: list[str] = []
     names = {side: f"lights_{side}" if in_config else f"--lights-{side}" for side in ("off", "on")}
@@ -69,7 +71,7 @@ def time_in_bed(
 
     ends = {"off": given_off, "on": given_on}
     sources = {side: "the times given" for side, time in ends.items() if time is not None}
-    if len(sources) < 2:
+    if by_marks and len(sources) < 2:
         marks = _marks(recording, hypnogram, [s for s in ends if s not in sources], notes)
         for side, (time, source) in marks.items():
             ends[side], sources[side] = time, source

@@ -5,8 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from hypnotorch.errors import HypnotorchError
-from hypnotorch.files import atomic, write_csv
+from hypnotorch.files import atomic, foreign_file_error, write_csv
 from hypnotorch.hypnogram import FIVE, Hypnogram, Stages, StageSet, Start, find_stretches
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recordings.recording import SCORER_MARK
@@ -30,10 +29,7 @@ def is_consensus(path: Path) -> bool:
 def write_consensus(path: Path, hypnogram: Hypnogram, share: Any, stage_set: StageSet) -> None:
     """Write a row for each epoch. A scoring need not begin with its recording, so add the clock."""
     if path.exists() and not is_consensus(path):
-        raise HypnotorchError(
-            f"{path} exists and was not written by hypnotorch, so it is left alone. "
-            "Choose another --out folder."
-        )
+        raise foreign_file_error(path)
     start, length, rows = hypnogram.start, hypnogram.epoch_seconds, []
     for epoch, stage in enumerate(hypnogram.stages.tolist()):
         onset = round(hypnogram.origin + epoch * length, 3)

@@ -27,6 +27,7 @@ def write_review(
     path: Path,
     *,
     name: str,
+    recording_id: str,
     grid: Hypnogram,
     has_expert: bool,
     probabilities: NDArray[np.float32],
@@ -36,11 +37,8 @@ def write_review(
     **context: Any,
 ) -> None:
     """Write the page. `grid` gives the epochs, and holds the expert's stages if there are any."""
-    digest = hashlib.sha256(
-        repr((float(grid.origin), float(grid.epoch_seconds), stage_set)).encode()
-    )
-    for trace in traces:
-        digest.update(trace.samples.encode())
+    epochs = float(grid.origin), float(grid.epoch_seconds), stage_set.names
+    digest = hashlib.sha256(repr((recording_id, epochs)).encode())
     night = {
         "id": digest.hexdigest()[:32],
         "name": name,

@@ -1,6 +1,8 @@
 """The leads of the review page, filtered for the eye and packed as text."""
 
+import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from hypnotorch.io.recordings.channels import Derivation, is_last_resort
 from hypnotorch.io.recordings.leads import Leads
 from hypnotorch.io.recordings.montage import ChosenLeads
 from hypnotorch.io.recordings.quality import PLAUSIBLE_RANGE
+from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.preprocessing import Preprocessing, preprocess
 from hypnotorch.reports.leads import USED, LeadStates
 
@@ -26,6 +29,19 @@ class Trace(NamedTuple):
 
     about: dict[str, Any]  # what night.js knows of it
     samples: str  # two digits of base 64 for each
+
+
+def identify_recording(recording: Recording) -> str:
+    """Return a digest of a recording that is the same whichever of its leads are read."""
+    digest = hashlib.sha256()
+    for index, channel in enumerate(recording.channels):
+        if channel.mean_of:  # a reference that was computed, and is not in the file
+            continue
+        count = int(recording.seconds * channel.sfreq)
+        for first in range(0, count, max(count // 8, 1)):
+            with suppress(HypnotorchError):  # A damaged channel that is not shown stops nothing.
+                digest.update(recording.read(index, first, min(first + 500, count)).tobytes())
+    return digest.hexdigest()
 
 
 def traces_for_review(

@@ -2,7 +2,7 @@
 
 import { confidence, night, UNSCORED } from "review/night";
 
-// The id is a digest of the signals and the grid, so no other night has this key.
+// The id is a digest of the recording, the grid and the stage set, so no other night has this key.
 const KEY = `hypnotorch-review-${night.id}`;
 
 export class Work {
