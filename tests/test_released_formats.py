@@ -10,12 +10,15 @@ import onnxruntime
 import pytest
 import torch
 from helpers import FIXTURES, noise, read_csv, read_json, write_edf
+from omegaconf import OmegaConf
 
 import hypnotorch
 from hypnotorch import models
+from hypnotorch.data import augmentations
 from hypnotorch.data.source import Source
 from hypnotorch.data.store import open_stored
 from hypnotorch.evaluation.inference import predict_night
+from hypnotorch.experiments.compose import to_dict
 from hypnotorch.experiments.settings import read_settings
 from hypnotorch.options import flatten
 from hypnotorch.runs.migration import upgrade_config
@@ -142,6 +145,39 @@ def test_a_run_of_version_1_is_pooled_with_the_same_run_today(cli):
     assert [row["n_seeds"] for row in read_csv("comparison/comparison.csv")] == ["2"]
 
 
+@pytest.mark.slow
+def test_an_earlier_run_does_not_make_one_experiment_of_two_references(cli):
+    shutil.copytree(V2 / "run", "runs/old")
+    overrides = [o for o in read_json("runs/old/run.json")["overrides"] if "hydra" not in o]
+    for seed, key in enumerate(["data.reference=auto", "data.reference=none"], start=1):
+        cli("train", *overrides, key, f"seed={seed}", f"hydra.run.dir=runs/{seed}")
+    cli("compare", "runs/1", "runs/old")
+    assert [row["n_seeds"] for row in read_csv("comparison/comparison.csv")] == ["2"]
+    cli("compare", "runs")
+    assert [row["n_seeds"] for row in read_csv("comparison/comparison.csv")] == ["1"] * 3
+
+    saved = Path("runs/1/model/config.json")
+    saved.write_text(json.dumps(read_json(saved) | {"channels": ["C4-M1"]}))
+    assert "read different channels" in cli("compare", "runs/1", "runs/old").err
+
+
+def test_a_sweep_of_version_2_that_starts_again_keeps_its_finished_job(cli):
+    shutil.copytree(V2 / "run", "sweep/0")
+    record = read_json("sweep/0/run.json")
+    overrides = [o for o in record["overrides"] if "hydra" not in o]
+    cli("train", "-m", *overrides, "hydra.sweep.dir=sweep")
+    assert read_json("sweep/0/run.json") == record
+    said = cli(
+        "train", "-m", *overrides, "data.reference=auto", "hydra.sweep.dir=sweep", fails=True
+    )
+    assert "differs in data.reference" in said.err
+
+
+def test_a_config_of_version_2_reads_its_leads_as_it_did():
+    config = to_dict(OmegaConf.create(read_json(V2 / "run/run.json")["config"]), {})
+    assert (config["data"]["reference"], config["data"]["keep_bad_leads"]) == ("none", True)
+
+
 def test_a_run_of_version_1_resumes_with_the_subjects_and_the_recipe_that_it_had():
     config = read_json(V1 / "run/run.json")["config"]
     keys = ("n_subjects", "n_nights", "hours", "seed")
@@ -160,6 +196,7 @@ def test_the_sources_are_importable_where_saved_runs_name_them(name):
 
 
 def test_the_public_names_are_all_there():
+    assert issubclass(augmentations.Gain, augmentations.Sometimes)
     assert {"HypnotorchError", "Run", "ScoredNight", "build", "embed", "score", "train"} <= set(
         hypnotorch.__all__
     )

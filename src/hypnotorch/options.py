@@ -37,6 +37,7 @@ def name_config_errors(prefix: str, schema: type[Options] | None = None) -> Iter
     except ValidationError as error:
         fault = error.errors()[0]
         path = [part for part in fault["loc"] if isinstance(part, str) and part.isidentifier()]
+        path = [part for part in path if part not in ("bool", "int", "float")]  # of a union
         key = ".".join(filter(None, [prefix, *path])).replace("scheduler_", "scheduler.")
         if fault["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
             close = difflib.get_close_matches(path[-1], schema.model_fields if schema else [], 1)

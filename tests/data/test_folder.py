@@ -294,6 +294,12 @@ def test_of_several_stage_maps_none_is_guessed(said):
     assert "several stage maps" in said()
 
 
+def test_one_name_in_two_cohorts_of_one_folder_is_warned_of(caplog):
+    with_manifest("file,subject,cohort\na,P01,base\nb,P01,drug\nc,P02,drug\n")
+    (record,) = [record for record in caplog.records if "can leak" in record.message]
+    assert record.levelname == "WARNING"
+
+
 def test_a_cohort_column_parts_namesakes_except_for_an_earlier_run(said):
     text = "file,subject,cohort,channels\na,P01,X,6\nb,P1,Y,6\nc,p01,,6\n"
     assert [n.subject for n in with_manifest(text)] == ["X/P01", "Y/P1", "Y/P1"]

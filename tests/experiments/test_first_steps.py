@@ -9,12 +9,14 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
-from helpers import read_json
+from helpers import noise, read_csv, read_json, write_edf
 
 import hypnotorch
 from hypnotorch import HypnotorchError
 from hypnotorch.data.sources import download
 from hypnotorch.data.sources.subjects import look_like_one_person
+from hypnotorch.experiments.compose import compose
+from hypnotorch.experiments.job import resolve_config
 from hypnotorch.models import published
 
 
@@ -119,3 +121,72 @@ def test_a_failed_certificate_check_is_called_that(cli, untrusted, nights, monke
     said = cli("score", nights / "SC4001E0-PSG.edf", fails=True).err
     assert "certificate could not be verified" in said
     assert "Downloading" in said and "Warning: Downloading" not in said
+
+
+@pytest.mark.parametrize(
+    ("overrides", "reason"),
+    [
+        (["ssl.optimizer.lr=1e-5"], "without a pretext task"),
+        (["ssl.probe_c=5"], "without a pretext task"),
+        (["ssl=cpc", "model.train.patience=3"], "no supervised phase"),
+        (["model=robustsleepnet", "model.fine_tune.optimizer.lr=1e-5"], "without init="),
+        (["model.train.sequence_length=20"], "sampling=epochs"),
+        (["model=robustsleepnet", "model.train.sequence_step=40"], "so it is 21"),
+        (["model=sleeptransformer", "model.net.step=30"], "so it is 21"),
+        (["data.split.folds=3", "data.split.test=0.5"], "the fold is the test split"),
+        (["ssl=cpc", "ssl.optimizer.lr=1e-5", "ssl.probe_c=5"], None),
+        (["model=robustsleepnet", "model.train.sequence_step=7", "model.net.step=21"], None),
+        (["model=usleep", "model.train.sequence_length=9", "data.split.test=0.5"], None),
+    ],
+)
+def test_a_key_that_this_run_does_not_use_is_warned_of(overrides, reason, caplog):
+    config = compose(["data=simulated", *overrides], [])
+    resolve_config(config, config.hydra, Path("run"), [])
+    if reason is None:
+        assert not caplog.text
+    else:
+        assert f"{overrides[-1].partition('=')[0]} cannot apply" in caplog.text
+        assert reason in caplog.text
+
+
+@pytest.mark.parametrize("override", ["model.net=null", "model.fine_tune=3"])
+def test_a_value_in_place_of_a_loaded_models_keys_is_refused(cli, small, trained, override):
+    said = cli("train", *small, f"init={trained}", override, fails=True).err
+    assert "it should hold keys" in said
+
+
+def test_a_missing_checkpoint_is_not_called_damaged():
+    with pytest.raises(HypnotorchError, match="is not a file"):
+        hypnotorch.build(checkpoint="absent.ckpt")
+
+
+@pytest.mark.slow
+def test_a_checkpoint_keeps_its_split_when_the_cohort_grows(cli, nights):
+    options = copy_nights(nights, ["ann", "bob", "cy", "di", "ed"])
+    Path("later").mkdir()
+    for path in [*Path("psg").glob("ann*"), *Path("psg").glob("bob*")]:
+        shutil.move(path, "later")
+    cli("train", *options, "hydra.run.dir=run")
+    shutil.move("later", "psg")
+    shutil.copy("run/checkpoints/best.ckpt", "alone.ckpt")
+    task, _ = hypnotorch.build(checkpoint="alone.ckpt")
+    split = read_json("run/split.json")
+    assert task.data.split._asdict() == split
+    assert task.network.pipeline.trained_on.subjects == split["train"]
+    for path in Path("psg").glob("cy*"):
+        path.unlink()
+    with pytest.raises(HypnotorchError, match="no longer has cy"):
+        hypnotorch.build(checkpoint="alone.ckpt")
+
+
+@pytest.mark.slow
+def test_explain_takes_a_run_that_excluded_a_channel_of_another_night(cli):
+    for number in range(3):
+        labels = ["C3-M2", "C4-M1", *(["Cz"] if number == 0 else [])]
+        signals = {label: noise(150, seed=3 * number + i) for i, label in enumerate(labels)}
+        write_edf(f"psg/n{number}.edf", signals)
+        Path(f"psg/n{number}.txt").write_text("W\nN1\nN2\nN3\nR\n")
+    data = ["data=folder", "data.root=psg", "data.exclude=[Cz]", "data.split.test=[n2]"]
+    cli("train", *data, "model=chambon", "trainer.max_epochs=1", "hydra.run.dir=run")
+    cli("explain", "run", "--out", "explained")
+    assert read_csv("explained/importance.csv")

@@ -161,3 +161,9 @@ def test_a_column_of_stages_does_not_hide_samples_or_make_samples_of_epochs():
     samples = table(["time,C3,stage"], lambda i, v: f"{i / 250},{v},2")
     epochs = table(["time,C3,stage"], lambda i, v: f"{i * 30},{v},2", name="epochs.csv")
     assert find_recordings([samples, epochs]) == [samples]
+
+
+def test_a_short_table_without_a_rate_is_no_recording_of_a_folder():
+    samples = table(["C3,C4"], lambda i, v: f"{v},{v}")
+    impedances = table(["id,C3,C4"], lambda i, v: f"{i},4.5,6", range(6), name="impedances.csv")
+    assert find_recordings([impedances, samples]) == [samples]

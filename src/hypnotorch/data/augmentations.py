@@ -37,6 +37,9 @@ class RandomAugmentation(Options):
         raise NotImplementedError
 
 
+Sometimes = RandomAugmentation  # its name in release 0.2
+
+
 class ReplaceStretch(RandomAugmentation):
     """U-Sleep's noise in place of a log-uniform share of the sample, on all channels."""
 

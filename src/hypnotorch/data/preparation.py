@@ -30,9 +30,18 @@ _LONG_SECONDS = 30 * 3600  # A longer recording takes a gigabyte to prepare, so 
 
 
 def prepare_nights(
-    source: Source, options: DataOptions, input_spec: InputSpec, split: bool = True
+    source: Source,
+    options: DataOptions,
+    input_spec: InputSpec,
+    split: bool = True,
+    again: bool = False,
 ) -> PreparedData:
-    """Fetch and store what is missing. Without `split`, every subject is a test subject."""
+    """Fetch and store what is missing.
+
+    Args:
+        split: If false, every subject is a test subject.
+        again: These are some of a run's nights, which need not have every excluded channel.
+    """
     wanted = _select(source.find(), options)
     cohorts = cohorts_of(wanted)
     # What can be known before any download.
@@ -48,7 +57,8 @@ def prepare_nights(
         opened = _with_labels(opened, source, lenient=bool(faults))
     nights: list[PreparedNight] = []
     if opened:
-        options.leads.check_exclusions(night.recording for night in opened)
+        if not again:
+            options.leads.check_exclusions(night.recording for night in opened)
         input_spec = _with_cohort_channels(input_spec, options, opened)
         if jobs is None and any(night.recording.span > _LONG_SECONDS for night in opened):
             jobs = 1

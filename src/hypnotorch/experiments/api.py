@@ -8,13 +8,15 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from hypnotorch.data.datamodule import SleepDataModule
+from hypnotorch.data.prepared import PreparedData
+from hypnotorch.data.splits import Split
 from hypnotorch.errors import HypnotorchError, error_message, listing
 from hypnotorch.experiments import provenance
 from hypnotorch.experiments import train as steps
@@ -76,10 +78,13 @@ def build(
             raise HypnotorchError("A checkpoint brings its own config, so give nothing beside it.")
         job = _job_of(saved, Path(checkpoint or "")) if saved else _job(overrides, config_dir)
         theirs = ("trainer", "callbacks", "logger", "resume", "hydra")
-        if idle := [override for override in overrides if key_of(override).startswith(theirs)]:
+        idle = [override for override in overrides if key_of(override).startswith(theirs)]
+        if idle := [one for one in idle if key_of(one) != "trainer.gradient_clip_val"]:
             log.warning(f"{listing(idle)} cannot apply: with `build`, that is up to your Trainer.")
         initial = initial_model(job)
         data = steps.prepare_data(job, initial)
+        if saved:
+            data = _with_saved_split(data, saved, Path(checkpoint or ""))
         tasks = tasks_among(build_phases(job, initial, data))
     if not tasks:
         raise HypnotorchError("A probe alone has nothing for a Trainer: use hypnotorch.train.")
@@ -102,6 +107,24 @@ def _job_of(checkpoint: dict[str, Any], path: Path) -> Job:
         return Job.from_json(checkpoint["job"])
     run = RunFolder(path.absolute().parent.parent)  # Before version 3, only the run had its config.
     return saved_job(run, run.config)
+
+
+def _with_saved_split(data: PreparedData, checkpoint: dict[str, Any], path: Path) -> PreparedData:
+    """Keep the checkpoint's split, since a new one could test on whom it was trained on."""
+    parts = checkpoint.get("split")
+    if parts is None:  # An earlier release kept it in the run's folder alone.
+        run = RunFolder(path.absolute().parent.parent)
+        parts = run.split if run.has_begun else data.split._asdict()
+    split = Split(parts["train"], parts["val"], parts["test"])
+    then, now = ({*one.train, *one.val, *one.test} for one in (split, data.split))
+    if gone := sorted(then - now):
+        raise HypnotorchError(
+            f"The data of {path} no longer has {listing(gone)}. Restore those recordings, or load "
+            "the run's model with `init=`."
+        )
+    if added := sorted(now - then):
+        log.warning(f"{path} keeps its own split, which leaves out the new {listing(added)}.")
+    return replace(data, nights=[n for n in data.nights if n.subject in then], split=split)
 
 
 def _job(overrides: tuple[str, ...], config_dir: PathLike | None) -> Job:

@@ -17,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.options import flatten
+from hypnotorch.runs.migration import DATA_OF_VERSION_2
 
 CONFIGS = "hypnotorch.configs"
 
@@ -57,7 +58,7 @@ def to_dict(config: DictConfig, choices: Any) -> dict[str, Any]:
     for group in ("model", "ssl"):
         resolved[group]["name"] = resolved[group]["name"] or choices[group]
     # A config.yaml of an earlier release can stand in for train.yaml, and lacks these.
-    for key, usual in {"stages": 5, "epoch_seconds": 30, "species": "human"}.items():
+    for key, usual in {"stages": 5, **DATA_OF_VERSION_2}.items():
         resolved["data"].setdefault(key, usual)
     return dict(resolved) | {
         key: resolved.get(key, empty) for key, empty in (("init", None), ("callbacks", {}))

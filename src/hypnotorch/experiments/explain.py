@@ -33,7 +33,7 @@ def explain(
     staging_pipeline_of(model)
     source, options = read_data_settings(config["data"] | {"subjects": run.split["test"]})
     model = with_stages(model, options.stages, "data.stages=").to(find_device(device))
-    data = prepare_nights(source, options, input_spec_of(model), split=False)
+    data = prepare_nights(source, options, input_spec_of(model), split=False, again=True)
 
     falls = fall_in_f1(model, data.nights, repeats)
     rows = [

@@ -1,7 +1,6 @@
 """A job: one run's config, resolved once for the command and the Python API alike."""
 
 import json
-import logging
 import os
 import sys
 import uuid
@@ -14,12 +13,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.experiments.compose import key_of, to_dict
+from hypnotorch.experiments.idle_keys import warn_of_idle_keys
 from hypnotorch.experiments.phases import initial_source
 from hypnotorch.experiments.settings import Settings, read_settings
 from hypnotorch.options import flatten
 from hypnotorch.runs.folder import RunFolder
-
-log = logging.getLogger(__name__)
+from hypnotorch.runs.migration import newer_keys
 
 Config = dict[str, Any]
 
@@ -102,6 +101,9 @@ def resolve_config(
         folder = folder.relative_to(Path.cwd())
     run, attempt = RunFolder(folder), {}
     may_restart = sweep is not None or int(os.environ.get("SLURM_RESTART_COUNT", 0)) > 0
+    may_restart = may_restart and run.has_begun
+    if may_restart:
+        config = _with_earlier_defaults(config, run, overridden)
     if may_restart and _is_earlier_attempt(run, recorded_config(config, evaluated)):
         attempt = {"id": run.record["id"], "resuming": True, "is_done": bool(run.metrics)}
     job = Job(
@@ -114,7 +116,7 @@ def resolve_config(
         evaluated=evaluated,
         **attempt,
     )
-    _warn_of_unused_recipe(job.settings, overridden)
+    warn_of_idle_keys(job.settings, overridden)
     return job
 
 
@@ -169,10 +171,19 @@ def _resumed_config(run: RunFolder, given: Config, overridden: Sequence[str]) ->
     return OmegaConf.to_container(config)
 
 
+def _with_earlier_defaults(config: Config, run: RunFolder, overridden: Sequence[str]) -> Any:
+    """Return the config with the defaults of the release that began the run, where they differ."""
+    if "upgraded_from" not in run.record:
+        return config
+    node, saved = OmegaConf.create(config), flatten(run.config)
+    for key in (*newer_keys(run.record["upgraded_from"]), "model.net.window"):
+        if key in saved and key in flatten(config) and key not in overridden:
+            OmegaConf.update(node, key, saved[key])
+    return OmegaConf.to_container(node)
+
+
 def _is_earlier_attempt(run: RunFolder, config: Config) -> bool:
     """Whether a sweep that starts again, or a job that SLURM has requeued, finds its own run."""
-    if not run.has_begun:
-        return False
     saved, asked = flatten(run.config), flatten(config)
     keys = sorted((saved.keys() | asked.keys()) - set(_INCIDENTAL))
     differing = [key for key in keys if saved.get(key) != asked.get(key)]
@@ -182,15 +193,6 @@ def _is_earlier_attempt(run: RunFolder, config: Config) -> bool:
             f"Go on with it by resume={run.path}, or choose another folder."
         )
     return not differing
-
-
-def _warn_of_unused_recipe(settings: Settings, overridden: Sequence[str]) -> None:
-    idle = [key for key in overridden if key.startswith(("model.train", "model.pretrain"))]
-    if idle and not any(phase.key == "model.train" for phase in settings.phases):
-        log.warning(
-            f"{listing(idle)} cannot apply under {settings.phases[0].option}, which has no "
-            "supervised phase. The pretext has its own keys, like ssl.optimizer.lr."
-        )
 
 
 def extend_import_path(paths: Sequence[str]) -> None:

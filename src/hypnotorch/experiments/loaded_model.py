@@ -25,6 +25,10 @@ _DEFAULT_MODELS = ("sleepstager", "embedder")  # what `model=` is when nobody ch
 
 def load_model(source: str, config: Config) -> Network:
     """Load a model. A class of the user's counts as named by `network=` or by `model=`."""
+    for key in ("net", "train", "fine_tune"):
+        node = config["model"].get(key, {})
+        if not isinstance(node, dict) and (key, node) != ("fine_tune", None):
+            raise HypnotorchError(f"model.{key}={node} is not possible: it should hold keys.")
     target = config["model"].get("net", {}).get("_target_", "hypnotorch.")
     own = None if target.startswith("hypnotorch.") else target
     return from_pretrained(source, network=config["network"] or own)

@@ -71,6 +71,12 @@ class RunFolder:
         return read_versioned_json(self._metrics, FORMAT_VERSION) if self._metrics.exists() else {}
 
     @property
+    def model_channels(self) -> list[str]:
+        """The channels that its model reads, sorted. An evaluation has no model, and so none."""
+        path = self.model / "config.json"
+        return sorted(json.loads(path.read_bytes()).get("channels") or []) if path.exists() else []
+
+    @property
     def split(self) -> dict[str, list[str]]:
         """The subjects under "train", "val" and "test"."""
         return dict(json.loads(self._split.read_bytes()))

@@ -9,6 +9,23 @@ _RECIPE: dict[str, Any] = {
     "augmentations": [],
     "reestimate_norms": False,
 }
+# What release 0.2 did, in the keys that came after it.
+DATA_OF_VERSION_2: dict[str, Any] = {
+    "reference": "none",
+    "exclude": [],
+    "keep_bad_leads": True,
+    "epoch_seconds": 30,
+    "species": "human",
+}
+_NEWER_KEYS = {
+    1: ("data.join_nights", "data.common_channels", "model.preprocessing.scale_emg"),
+    2: ("data.reference", "data.keep_bad_leads"),
+}
+
+
+def newer_keys(version: float) -> list[str]:
+    """Return the keys in which a run of format `version` had no choice, and differs from today."""
+    return [key for last, keys in _NEWER_KEYS.items() if version <= last for key in keys]
 
 
 def upgrade_config(config: dict[str, Any], version: int = 1) -> dict[str, Any]:
@@ -18,12 +35,13 @@ def upgrade_config(config: dict[str, Any], version: int = 1) -> dict[str, Any]:
 
 def _from_version_2(config: dict[str, Any]) -> dict[str, Any]:
     data, net = config["data"], config["model"].get("net", {})
-    data |= {"reference": "none", "exclude": [], "keep_bad_leads": True}
-    data |= {"epoch_seconds": 30, "species": "human"}
+    data |= copy.deepcopy(DATA_OF_VERSION_2)
     if data["_target_"].endswith(".folder.Folder"):
         data |= {"sfreq": None, "unit": None}
     if net.get("_target_") == "hypnotorch.models.RobustSleepNet":
         net["window"] = None
+    if "train" in config["model"]:  # The earliest runs of version 2 lack this key.
+        config["model"]["train"].setdefault("sequence_step", None)
     return config
 
 

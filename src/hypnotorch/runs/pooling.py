@@ -14,6 +14,7 @@ from hypnotorch.evaluation.scores import HEADLINE, percentile_interval, resample
 from hypnotorch.hypnogram import STAGE_SETS, StageSet
 from hypnotorch.options import flatten
 from hypnotorch.runs.folder import RunFolder
+from hypnotorch.runs.migration import newer_keys
 from hypnotorch.runs.results import BASELINES
 
 BUDGET = "data.labels_per_class"
@@ -25,11 +26,6 @@ _INCIDENTAL = (
     *("data.split.fold", "data.split.test", "data.split.val", "data.cache_dir"),
     *("data.num_workers", "data.prepare_jobs", "data.mirror", "trainer.accelerator"),
 )
-# Runs of these formats had no choice in these keys, so they do not set one apart from a newer run.
-_NEWER = {
-    1: ("data.join_nights", "data.common_channels", "model.preprocessing.scale_emg"),
-    2: ("data.reference", "data.keep_bad_leads"),
-}
 _HEADLINES = ("model.name", "ssl.name", "data.name", "fine_tuned")
 
 Confusions = dict[str, NDArray[np.int64]]  # by subject
@@ -199,15 +195,13 @@ def _estimate(value: float, resampled: NDArray[np.float64], n_subjects: int) -> 
 
 def compare_runs(runs: list[RunFolder]) -> Comparison:
     """Group runs into experiments, and pair those that share their subjects."""
-    problems, alike = [], defaultdict(list)
-    oldest = min(run.record.get("upgraded_from", np.inf) for run in runs)
-    newer = {key for version, keys in _NEWER.items() if version >= oldest for key in keys}
-    for run in runs:
+    problems = []
+    alike: dict[str, list[RunFolder]] = defaultdict(list)
+    for run in sorted(runs, key=_version, reverse=True):
         if seen := run.metrics.get("seen_in_training"):
             problems.append(f"{run.path} tests on {listing(seen)}, whom its model was trained on.")
         if run.metrics.get("test"):
-            own = {k: v for k, v in _settings(run).items() if k not in newer}
-            alike[json.dumps(own, sort_keys=True)].append(run)
+            alike[_experiment_key(run, alike)].append(run)
         else:
             cause = "has no test scores" if run.metrics else "has not finished"
             problems.append(f"{run.path} {cause}, and is left out.")
@@ -250,6 +244,25 @@ def compare_runs(runs: list[RunFolder]) -> Comparison:
         if d.first.runs[0].config["data"]["root"] != d.second.runs[0].config["data"]["root"]
     ]
     return Comparison(groups, differences, problems)
+
+
+def _version(run: RunFolder) -> float:
+    return float(run.record.get("upgraded_from", np.inf))
+
+
+def _experiment_key(run: RunFolder, alike: dict[str, list[RunFolder]]) -> str:
+    """Return a run's settings as text. An older run joins the one newer experiment like it."""
+    own, newer = _settings(run), newer_keys(_version(run))
+
+    def older_part(settings: dict[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in settings.items() if key not in newer}
+
+    like = [
+        key
+        for key, runs in alike.items()
+        if _version(runs[0]) > _version(run) and older_part(json.loads(key)) == older_part(own)
+    ]
+    return like[0] if len(like) == 1 else json.dumps(own, sort_keys=True)
 
 
 def _settings(run: RunFolder) -> dict[str, Any]:
@@ -314,6 +327,9 @@ def _pool(group: Experiment) -> list[str]:
         pooled |= {name: np.array(entry["confusion"]) for name, entry in tested.items()}
         kept.append(run)
     group.runs = kept
+    if len(read := {tuple(run.model_channels) for run in kept} - {()}) > 1:
+        channels = "; ".join(sorted(map(listing, read)))
+        problems.append(f"{group.name} pools runs that read different channels: {channels}.")
     n_folds = kept[0].config["data"]["split"]["folds"] or 0
     present = Counter((r.config["seed"], r.config["data"]["split"]["fold"]) for r in kept)
     for seed, pooled in sorted(group.by_seed.items()):

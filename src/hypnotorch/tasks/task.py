@@ -170,7 +170,11 @@ class Task(Phase, LightningModule):
     @override
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["format_version"] = CHECKPOINT_VERSION
-        checkpoint.update(phase=self.phase, job=self.job, batch_size=self.batch_size)
+        checkpoint.update(self.checkpoint_keys(), batch_size=self.batch_size)
+
+    def checkpoint_keys(self) -> dict[str, Any]:
+        """Return what a checkpoint needs beside the weights for this task to be built again."""
+        return {"phase": self.phase, "job": self.job, "split": self.data.split._asdict()}
 
     @override
     def on_train_end(self) -> None:

@@ -31,6 +31,8 @@ def save_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
 
 def load_checkpoint(path: Path) -> dict[str, Any]:
     """Read a checkpoint onto the CPU, unless it is damaged or of a newer format."""
+    if not path.is_file():
+        raise HypnotorchError(f"{path} is not a file. A run's checkpoints are in RUN/checkpoints.")
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # The zip reader and the unpickler each raise their own kinds.

@@ -200,7 +200,7 @@ class PassEndCallback(Checkpoint):
         return scheduler
 
     def _weights_only(self, weights: dict[str, Any]) -> dict[str, Any]:
-        return {"state_dict": weights, "phase": self.task.phase, "job": self.task.job}
+        return {"state_dict": weights, **self.task.checkpoint_keys()}
 
     def _weights_digest(self) -> float:
         """Return a number that changes with the weights, and is finite if they all are."""

@@ -66,14 +66,15 @@ def share_stage_maps(nights: list[Night]) -> list[Night]:
     return [replace(n, stage_map=n.stage_map or shared.get(n.cohort)) for n in nights]
 
 
-def prefix_cohorts(nights: list[Night]) -> list[Night]:
+def prefix_cohorts(nights: list[Night], one_folder: bool) -> list[Night]:
     """Put its cohort before each name, if there are several cohorts."""
     if len({night.cohort for night in nights}) == 1:
         return [replace(night, cohort=None) for night in nights]
     real = {night.path: subject for night in nights if (subject := _real_sleep_edf(night))}
     # A subject of Sleep-EDF is the same person in every copy, whatever a manifest calls them.
     public = {(n.cohort, n.subject): real[n.path] for n in nights if n.path in real}
-    _tell_of_namesakes([night for night in nights if (night.cohort, night.subject) not in public])
+    others = [night for night in nights if (night.cohort, night.subject) not in public]
+    _tell_of_namesakes(others, one_folder)
     uses = Counter((night.cohort, night.name) for night in nights)
     return [
         replace(
@@ -93,13 +94,15 @@ def _real_sleep_edf(night: Night) -> str | None:
     return subject if subject and named_subject(night.path) == subject else None
 
 
-def _tell_of_namesakes(nights: list[Night]) -> None:
+def _tell_of_namesakes(nights: list[Night], one_folder: bool) -> None:
     cohorts = defaultdict(set)
     for night in nights:
         cohorts[night.subject].add(night.cohort)
     if shared := [subject for subject, found in cohorts.items() if len(found) > 1]:
-        log.info(
+        # Two labs may well both have a sub-01, but in one folder it is probably one person.
+        log.log(
+            logging.WARNING if one_folder else logging.INFO,
             f"Several cohorts use the same {counted(len(shared), 'subject name')}, like "
-            f"{shared[0]}. These are taken to be different people: a person's nights belong in "
-            "one cohort."
+            f"{shared[0]}. These are taken to be different people. A person's nights belong in "
+            "one cohort, or they can leak across the split.",
         )

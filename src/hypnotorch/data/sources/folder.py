@@ -52,7 +52,7 @@ class Folder(Source):
         self._samples.check_applies([night.path for night in nights])
         nights = [replace(night, sfreq=self.sfreq, unit=self.unit) for night in nights]
         nights = self._with_subjects(nights, root_of)
-        return cohorts.prefix_cohorts(cohorts.share_stage_maps(nights))
+        return cohorts.prefix_cohorts(cohorts.share_stage_maps(nights), len(self._roots()) == 1)
 
     @override
     def explain_unpaired(self) -> str:

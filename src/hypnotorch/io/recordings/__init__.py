@@ -26,6 +26,7 @@ MNE_SUFFIXES = (".fif", ".fif.gz", ".vhdr", ".set")
 FORMATS = "EDF, BDF, FIF, BrainVision, EEGLAB, .npy or a table of samples"
 
 _NO_OPTIONS = SampleOptions()
+_FEWEST_SAMPLES = 3000  # A shorter table in a folder may hold impedances, or a row for each epoch.
 _MOST_CODES = 16  # An array with no more different values is a hypnogram.
 
 
@@ -87,7 +88,9 @@ def find_recordings(files: Sequence[Path], options: SampleOptions = _NO_OPTIONS)
         if path.with_name(stem(path)) in exported:
             continue
         has_rate = options.sfreq is not None
-        if is_sample_table(path, has_rate) or (has_rate and _is_sample_array(path)):
+        if is_sample_table(path, has_rate, _FEWEST_SAMPLES) or (
+            has_rate and _is_sample_array(path)
+        ):
             found.add(path)
     return sorted(found)
 

@@ -48,10 +48,14 @@ class _Layout:
     width: int
     sfreq: float | None  # as a comment states it
     first_rows: list[list[str]]
+    n_rows: int  # estimated from the size of the file
 
 
-def is_sample_table(path: Path, has_rate: bool = False) -> bool:
-    """Whether a text file has a row of numbers for each sample, and a column of EEG."""
+def is_sample_table(path: Path, has_rate: bool = False, fewest_rows: int = 0) -> bool:
+    """Whether a text file has a row of numbers for each sample, and a column of EEG.
+
+    If nothing gives its rate, it needs `fewest_rows`, and no column like "stage".
+    """
     if path.suffix.lower() not in TABLE_SUFFIXES:
         return False
     try:
@@ -59,7 +63,8 @@ def is_sample_table(path: Path, has_rate: bool = False) -> bool:
     except HypnotorchError:
         return False
     of_epochs = any(_OF_EPOCHS.search(tables.normalise_name(title)) for title in layout.titles)
-    if of_epochs and not (has_rate or layout.sfreq or _has_sample_times(layout)):
+    is_doubtful = of_epochs or layout.n_rows < fewest_rows
+    if is_doubtful and not (has_rate or layout.sfreq or _has_sample_times(layout)):
         return False
     return any(map(_is_signal, layout.titles))
 
@@ -183,6 +188,7 @@ def _read_layout(path: Path) -> _Layout:
         width=max(width, len(titles)),
         sfreq=tables.parse_number(rate[1]) if rate else None,
         first_rows=rows[first : first + 20],
+        n_rows=len(lines) * path.stat().st_size // len(head),
     )
 
 

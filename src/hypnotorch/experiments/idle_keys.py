@@ -1,0 +1,56 @@
+"""Warning of overrides that are valid, but have nothing to act on in this kind of run."""
+
+import logging
+from collections.abc import Iterator, Sequence
+
+from hypnotorch.errors import listing
+from hypnotorch.experiments.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def warn_of_idle_keys(settings: Settings, overridden: Sequence[str]) -> None:
+    """Log a warning for each of the `overridden` keys that would have no effect."""
+    for keys, reason in _idle_keys(settings, overridden):
+        if idle := [key for key in overridden if key.startswith(tuple(keys))]:
+            log.warning(f"{listing(idle)} cannot apply {reason}")
+
+
+def _idle_keys(
+    settings: Settings, overridden: Sequence[str]
+) -> Iterator[tuple[Sequence[str], str]]:
+    """Yield the keys that this run does not use, and the end of a sentence that says why."""
+    supervised = {phase.key: phase.recipe for phase in settings.phases if phase.key != "ssl"}
+    if not supervised:
+        yield (
+            ["model.train", "model.pretrain", "model.fine_tune"],
+            f"under {settings.phases[0].option}, which has no supervised phase. The pretext has "
+            "its own keys, like ssl.optimizer.lr.",
+        )
+    elif not settings.initial_source:
+        yield ["model.fine_tune"], "without init=. A new model is trained by model.train."
+
+    has_pretext = not supervised and len(settings.phases) > 1
+    if not has_pretext:
+        used = ["ssl.name", "ssl.encoder"] + ([] if supervised else ["ssl.probe_c"])
+        yield (
+            [key for key in overridden if key.startswith("ssl.") and key not in used],
+            "in a run without a pretext task. The keys of supervised training are under "
+            "model.train.",
+        )
+
+    for key, recipe in supervised.items():
+        sampling, length = recipe.get("sampling", "epochs"), recipe.get("sequence_length", 1)
+        by_epoch = sampling in ("epochs", "oversampled")
+        if by_epoch and "sequence_length" not in settings.model.net:
+            yield [f"{key}.sequence_length"], f"with {key}.sampling={sampling}."
+        if sampling != "sequences":
+            yield [f"{key}.sequence_step"], f"with {key}.sampling={sampling}."
+        elif (recipe.get("sequence_step") or 0) > length:
+            yield [f"{key}.sequence_step"], f"above the sequences' length, so it is {length}."
+
+    step, length = map(settings.model.net.get, ("step", "sequence_length"))
+    if isinstance(step, int) and isinstance(length, int) and step > length:
+        yield ["model.net.step"], f"above the sequences' length, so it is {length}."
+    if settings.data.split.folds:
+        yield ["data.split.test"], "beside data.split.folds, since the fold is the test split."
