@@ -410,3 +410,47 @@ def test_a_table_that_goes_on_to_another_subject_is_refused():
 def test_a_column_that_tells_day_from_night_is_no_second_night():
     rows = [f"{30 * i},{int(i > 4)},{stage}" for i, stage in enumerate(NIGHT)]
     assert names(read("\n".join(["onset,night,stage", *rows]))) == list(NIGHT)
+
+
+def clocked(form, begin, n_epochs=480):
+    """A table with a row for each epoch, and its stages."""
+    stages = [NIGHT[epoch % len(NIGHT)] for epoch in range(n_epochs)]
+    start = datetime.datetime.fromisoformat(f"2024-03-01 {begin}")
+    times = [start + datetime.timedelta(seconds=30 * epoch) for epoch in range(n_epochs)]
+    return ["time,stage", *(f"{t:{form}},{s}" for t, s in zip(times, stages, strict=True))], stages
+
+
+@pytest.mark.parametrize(
+    ("form", "cause"),
+    [
+        ("%I:%M:%S", "12-hour clock"),
+        ("%Y-%m-%d %I:%M:%S", "12-hour clock"),
+        ("%H%M%S", "without colons"),
+        ("%Y%m%d%H%M%S", "without colons"),
+    ],
+)
+def test_clock_times_that_would_be_misread_are_refused(form, cause):
+    assert cause in message("\n".join(clocked(form, "22:30")[0]))
+
+
+@pytest.mark.parametrize(
+    ("form", "begin"), [("%I:%M:%S %p", "22:30"), ("%H:%M:%S", "22:30"), ("%H:%M:%S", "01:00")]
+)
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_long_night_on_a_clear_clock_is_read(form, begin, order):
+    (header, *rows), stages = clocked(form, begin, n_epochs=1400)
+    assert names(read("\n".join([header, *rows[::order]]))) == stages
+
+
+def test_seconds_that_could_be_clock_times_stay_seconds():
+    onsets = [0, 30, 120, 150, 210, 240, 300, 330]
+    rows = [f"{onset},30,N2" for onset in onsets]
+    stages = read("\n".join(["onset,duration,stage", *rows])).stages
+    assert (30 * np.flatnonzero(stages == 2)).tolist() == onsets
+
+
+def test_a_gap_between_the_ends_of_epochs_is_unscored_and_between_those_of_bouts_is_not():
+    epochs = [f"{30 * (epoch + 1)},N2" for epoch in (*range(2, 12), *range(15, 20))]
+    expected = [-1] * 2 + [2] * 10 + [-1] * 3 + [2] * 5
+    assert read("\n".join(["end,stage", *epochs])).stages.tolist() == expected
+    assert names(read("end,stage\n60,W\n90,N1\n180,N2")) == ["W", "W", "N1", "N2", "N2", "N2"]

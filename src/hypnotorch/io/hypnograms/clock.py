@@ -134,6 +134,23 @@ def from_stamps(stamps: ClockCells, dates: Sequence[str] | None = None) -> Clock
     return _since_earliest(times, date, dated=True, unwrap=not min(spans))
 
 
+def is_twelve_hour(times: NDArray[np.float64], onsets: NDArray[np.float64]) -> bool:
+    """Whether rows are in order but for going from 12 o'clock to 1, as without AM and PM."""
+    steps = np.diff(onsets[np.isfinite(onsets)])
+    back = steps[steps < 0]
+    return bool(len(back) and back.max() < -9 * 3600 and np.nanmax(times) < 13 * 3600)
+
+
+def lacks_colons(numbers: NDArray[np.float64], epoch_seconds: float) -> bool:
+    """Whether numbers like 225930 and 230000 are the clock times of one epoch after another."""
+    numbers = numbers[np.isfinite(numbers)]
+    hours, minutes, seconds = numbers // 10_000 % 100, numbers // 100 % 100, numbers % 100
+    if len(numbers) < 6 or max(minutes.max(), seconds.max()) >= 60:
+        return False
+    as_clock = np.diff(hours * 3600 + minutes * 60 + seconds) == epoch_seconds
+    return bool(as_clock.mean() >= 0.8 and as_clock.sum() > sum(np.diff(numbers) == epoch_seconds))
+
+
 def from_serials(days: NDArray[np.float64]) -> ClockTimes:
     """Read Excel's serial dates, or the fractions of a day that are its times."""
     first = int(np.nanmin(days))

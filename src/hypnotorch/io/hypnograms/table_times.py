@@ -67,6 +67,11 @@ class TimeReader:
         timing = ranked[0]
         if self._sample[timing].is_clock:
             return self._clock_times(timing)
+        if clock.lacks_colons(self._sample[timing].numbers, self._length):
+            raise HypnotorchError(
+                f"{self.name}: column '{timing.label}' seems to hold clock times without colons, "
+                f"like {self._sample[timing].cells[1]}. Write its times as hh:mm:ss."
+            )
         if unix := unix_start(float(np.nanmin(timing.numbers[self.staged]))):
             return self._unix_times(timing, *unix)
         self._remove_thousands_marks(timing)
@@ -189,6 +194,9 @@ class TimeReader:
         if timing.role == "end":  # Each row lasts from the end of the one before.
             ends = values * factor
             onsets = np.where(np.isnan(ends), np.nan, np.append(0, ends[:-1]))
+            single = np.abs(self._steps(timing) * factor - self._length) < SLACK
+            if len(single) >= 10 and single.mean() >= 0.8:  # With a row an epoch, a gap stays one.
+                onsets = np.maximum(onsets, ends - self._length)
             return RowTimes(onsets, ends - onsets, [timing], unit)
         if unit == "days":
             moments = clock.from_serials(values)
@@ -231,6 +239,11 @@ class TimeReader:
             raise HypnotorchError(
                 f"{self.name} does not say whether '{first}' under '{timing.label}' is hours and "
                 "minutes, or minutes and seconds. Write its times as hh:mm:ss."
+            )
+        if clock.is_twelve_hour(timing.stamps.times[self.staged], onsets[self.staged]):
+            raise HypnotorchError(
+                f"{self.name}: the times under '{timing.label}' go back by about 12 hours, as on a "
+                "12-hour clock. Add AM and PM to them, or write them on a 24-hour clock."
             )
         if start and re.search("elapsed|relative", title):
             onsets, start = onsets + start.seconds, None
