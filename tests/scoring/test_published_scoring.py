@@ -30,7 +30,8 @@ def test_a_real_night_is_staged_well_with_no_model(cli, real, night, least):
     stages = [row["stage"] for row in read_csv(f"scored/ucddb{night}-PSG.csv")]
     assert kappa(stages, real / f"nights/ucddb{night}-Hypnogram.edf") >= least
     page = Path(f"scored/ucddb{night}-PSG.html").read_text()
-    assert "from EEG" in result.out and "Guillot and Thorey" in page and "SHHS" in page
+    assert "from channel 'EEG'" in result.out
+    assert "Guillot and Thorey" in page and "SHHS" in page
 
 
 @pytest.mark.parametrize("dead", ["flat", "faint noise", "half the night"])
