@@ -26,6 +26,14 @@ USLEEP = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def heed_interrupts():
+    """A script's background job starts with SIGINT ignored, and so would its children."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
 @pytest.mark.parametrize(
     "recipe",
     [DEEP, *(pytest.param(recipe, marks=pytest.mark.slow) for recipe in (PLATEAU, USLEEP))],
