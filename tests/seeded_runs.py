@@ -28,6 +28,8 @@ RUNS = {
     "cpc": ["ssl=cpc", "ssl.samples_per_recording=8"],
     "init": ["init=robustsleepnet/model", *NARROW["robustsleepnet"]],
     "init_coarser": ["init=chambon/model", "data.stages=3"],
+    "tinysleepnet": ["model=tinysleepnet", *NARROW["tinysleepnet"]],
+    "sleeptransformer": ["model=sleeptransformer", *NARROW["sleeptransformer"]],
 }
 
 

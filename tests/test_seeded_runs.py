@@ -5,7 +5,11 @@ import pytest
 from helpers import FIXTURES, read_json
 from seeded_runs import RUNS, numbers
 
-RECORDED = read_json(FIXTURES / "seeded_runs.json") | read_json(FIXTURES / "seeded_runs_2.json")
+RECORDED = {
+    name: record
+    for path in FIXTURES.glob("seeded_runs*.json")
+    for name, record in read_json(path).items()
+}
 # In each chain, the later runs load the first.
 _CHAINS = [
     ["relative_positioning", "linear_probe", "fine_tune"],
