@@ -6,9 +6,10 @@ Usage: norm_gap.py RUN ...
 import sys
 from pathlib import Path
 
+from hypnotorch.evaluation.splits import predict_split
+
 import hypnotorch
 from hypnotorch.evaluation.metrics import score_nights
-from hypnotorch.evaluation.splits import predict_split
 from hypnotorch.runs.folder import RunFolder
 from hypnotorch.tasks import batch_norms
 from hypnotorch.terminal import print_table

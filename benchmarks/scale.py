@@ -30,7 +30,7 @@ from hypnotorch.data.preparation import prepare_nights
 from hypnotorch.data.sources.folder import Folder
 from hypnotorch.io.recordings.montage import Montage
 from hypnotorch.preprocessing import Preprocessing
-from hypnotorch.tasks.staging import Staging
+from hypnotorch.tasks.staging import StagingModule
 from hypnotorch.terminal import print_table, show_messages
 
 MODELS = (
@@ -85,7 +85,7 @@ def loop_overhead(model: str, folder: Path, n_steps: int) -> float:
         "data.split.test=[]",
     ]
     with (
-        mock.patch.object(Staging, "on_train_batch_start", on_train_batch_start),
+        mock.patch.object(StagingModule, "on_train_batch_start", on_train_batch_start),
         contextlib.redirect_stderr(io.StringIO()),
         contextlib.redirect_stdout(io.StringIO()),
     ):

@@ -10,7 +10,7 @@ defaults:
   - override hydra/job_logging: none
 
 seed: 0  # the seed of the weights, the sampling and the label budget
-resume: null  # the folder of a run to go on with
+resume: null  # the folder of a run to resume
 init: null  # a published or exported model to fine-tune, which brings its recipe
 objective: loss  # the validation score that a hyperparameter search optimises
 network: null  # your own class, where an exported model, init or ssl.encoder is built from one
@@ -43,11 +43,12 @@ data:
     folds: null  # the number of folds, of which `fold` is tested
     fold: 0  # counted from 0
     seed: 0  # the seed of the split, so that seeds and models share their test subjects
+  covariates: []  # the manifest's columns that each batch carries, like [age]
   labels_per_class: null  # train on only this many labels of each stage
   batch_size: null  # the batch on each device; null follows the model's recipe
   num_workers: null  # null: up to 4 on CUDA under Linux, and none elsewhere
   prepare_jobs: null  # nights prepared at once; null is one for each core, up to 8, or 1 for days
-  skip_unreadable: false  # go on without a file that cannot be read
+  skip_unreadable: false  # continue without a file that cannot be read
 
 # What a model's own file leaves unsaid.
 model:
@@ -66,7 +67,8 @@ model:
     flat_microvolts: null  # an epoch of EEG or EOG that spans less counts as flat
   pretrain: null  # a phase like `train`, for the epoch encoder under a temporary classifier
   train:
-    sampling: epochs  # epochs, oversampled, sequences, balanced_sequences or consecutive_sequences
+    _target_: null  # a subclass of StagingModule; further keys are its arguments
+    sampling: epochs  # epochs, oversampled, sequences, balanced_sequences, consecutive_sequences or a _target_
     sequence_length: 1  # epochs in a training sequence
     sequence_step: null  # for `sequences`: epochs between their starts; null is no overlap
     batch_size: 64  # epochs or sequences in a batch
@@ -84,7 +86,7 @@ model:
     encoder_lr: null  # a rate of its own for the epoch encoder
     gradient_clip: null  # the limit of the gradient's norm
     max_epochs: 100  # passes over the training data
-    monitor: loss  # the validation score that picks the best weights
+    monitor: loss  # the score under val/ that picks the best weights
     patience: 10  # passes without a better score before stopping
     plateau: null  # {factor, patience}: lower the rate when the score stalls
     reestimate_norms: false  # measure the batch norms' statistics again without dropout, before validation and export
@@ -93,7 +95,8 @@ model:
 # What a task's own file leaves unsaid.
 ssl:
   name: null  # null: the name of that file
-  _target_: null  # the class of a pretext task
+  _target_: null  # a subclass of PretextModule; further keys go to it or to its sampling
+  sampling: epochs  # epochs, pairs, triples, stretches or a _target_
   encoder: null  # RUN/model, for linear_probe and fine_tune
   probe_c: 1.0  # the inverse of the probe's L2 strength
   samples_per_recording: 2000  # drawn for the pretext task in each pass

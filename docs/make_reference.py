@@ -9,7 +9,7 @@ from typing import Any
 from omegaconf import OmegaConf
 
 import hypnotorch
-from hypnotorch import models
+from hypnotorch import data, models
 from hypnotorch.data import augmentations
 from hypnotorch.options import flatten
 
@@ -87,7 +87,12 @@ def config_page() -> str:
 def call_of(name: str, thing: Any) -> str:
     """Return how a function or a class is called, without the annotations."""
     if hasattr(thing, "model_fields"):
-        fields = (f"{key}={field.default!r}" for key, field in thing.model_fields.items())
+        fields = (
+            key
+            if field.is_required()
+            else f"{key}={field.get_default(call_default_factory=True)!r}"
+            for key, field in thing.model_fields.items()
+        )
         return f"{name}({', '.join(fields)})"
     if isinstance(thing, property) or (isinstance(thing, type) and issubclass(thing, Exception)):
         return name
@@ -112,7 +117,7 @@ def describe(name: str, thing: Any) -> Iterator[str]:
         is_callable = isinstance(function, property) or inspect.isfunction(function)
         if is_callable and function.__doc__ and not key.startswith("_"):
             method = member if isinstance(member, property) else getattr(thing, key)
-            call = re.sub(r"\(network(, |(?=\)))", "(", call_of(f".{key}", method))
+            call = call_of(f".{key}", method)
             yield f"- `{call}`: {function.__doc__.splitlines()[0]}"
 
 
@@ -122,6 +127,7 @@ def api_page() -> str:
     lines = [API_HEAD]
     for module, names in (
         (hypnotorch, hypnotorch.__all__),
+        (data, data.__all__),
         (models, models.__all__),
         (augmentations, own),
     ):

@@ -23,6 +23,7 @@ INSTALLED = str(Path(sys.executable).with_name("hypnotorch"))
 MODELS = sorted(path.stem for path in (ROOT / "configs" / "model").glob("*.yaml"))
 MODELS.remove("braindecode")  # It needs a name, and has tests of its own.
 SMALL = ["data=simulated", "data.n_subjects=5", "data.hours=0.675"]  # 81 epochs a night
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 PROBABILITIES = ["p_W", "p_N1", "p_N2", "p_N3", "p_R"]
 # The same recipes on networks narrow enough for a test.
 NARROW = {

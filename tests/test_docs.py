@@ -14,8 +14,8 @@ from omegaconf import OmegaConf
 
 import hypnotorch
 from hypnotorch.experiments import train
-from hypnotorch.experiments.build import initial_model
 from hypnotorch.experiments.compose import compose
+from hypnotorch.experiments.initial_model import initial_model
 from hypnotorch.options import flatten
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -79,9 +79,13 @@ def test_every_documented_command_works(cli, placeholders, monkeypatch, argument
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
 )
-def test_the_python_examples_run(placeholders, page):
+def test_the_python_examples_run(placeholders, nights, page):
+    shutil.copytree(nights, "PSGS", dirs_exist_ok=True)
     before = set(Path().iterdir())
     for code in blocks(page, "python"):
+        code = re.sub(r"max_epochs=\d\d", "max_epochs=2", code).replace(
+            "Pairs()", "Pairs(samples_per_recording=50)"
+        )
         exec(code.replace('"data=simulated"', '"data=simulated", "data.hours=0.5"'), {})
     assert set(Path().iterdir()) > before
 

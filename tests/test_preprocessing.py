@@ -18,7 +18,11 @@ def prepare(path, names=None, origin=0, n_epochs=None, **steps):
     recording = open_recording(path)
     found = select(recording, names or [c.label for c in recording.channels], "")
     return preprocess(
-        recording, found, Preprocessing(**steps), origin, n_epochs or int(recording.span // 30)
+        recording,
+        found,
+        Preprocessing(**{"normalize": None, "scale_emg": False} | steps),
+        origin,
+        n_epochs or int(recording.span // 30),
     )
 
 

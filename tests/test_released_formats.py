@@ -14,14 +14,14 @@ from omegaconf import OmegaConf
 
 import hypnotorch
 from hypnotorch import models
+from hypnotorch.compat.configs import upgrade_config
 from hypnotorch.data import augmentations
 from hypnotorch.data.source import Source
 from hypnotorch.data.store import open_stored
 from hypnotorch.evaluation.inference import predict_night
-from hypnotorch.experiments.compose import to_dict
+from hypnotorch.experiments.compose import resolve
 from hypnotorch.experiments.settings import read_settings
 from hypnotorch.options import flatten
-from hypnotorch.runs.migration import upgrade_config
 
 V1, V2, V3 = (FIXTURES / name for name in ("v1", "v2", "v3"))
 EXPECTED = read_json(V1 / "expected.json")
@@ -174,7 +174,7 @@ def test_a_sweep_of_version_2_that_starts_again_keeps_its_finished_job(cli):
 
 
 def test_a_config_of_version_2_reads_its_leads_as_it_did():
-    config = to_dict(OmegaConf.create(read_json(V2 / "run/run.json")["config"]), {})
+    config = resolve(OmegaConf.create(read_json(V2 / "run/run.json")["config"]), {})
     assert (config["data"]["reference"], config["data"]["keep_bad_leads"]) == ("none", True)
 
 
@@ -185,9 +185,9 @@ def test_a_run_of_version_1_resumes_with_the_subjects_and_the_recipe_that_it_had
     config["data"] |= {"_target_": "hypnotorch.data.folder.Folder", "root": "psg"}
     for name in ("P01_night1", "P01_night2"):
         write_edf(f"psg/{name}.edf", {"EEG": noise(60)})
-    settings = read_settings(upgrade_config(config))
+    settings = read_settings(OmegaConf.create(upgrade_config(config)))
     assert len({night.subject for night in settings.source.find()}) == 2
-    assert not (settings.model.train["reestimate_norms"] or settings.model.preprocessing.scale_emg)
+    assert not (settings.recipes[-1].reestimate_norms or settings.model.preprocessing.scale_emg)
 
 
 @pytest.mark.parametrize("name", ["folder.Folder", "simulated.Simulated", "sleep_edf.SleepEdf"])

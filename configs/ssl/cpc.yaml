@@ -3,7 +3,8 @@ defaults:
   - _self_
   - override /model@_global_.model: embedder
 
-_target_: hypnotorch.tasks.cpc.Cpc
+_target_: hypnotorch.CpcModule
+sampling: stretches
 n_context: 6  # epochs that the GRU sums up
 n_predicted: 4  # epochs after those
 n_negatives: 10  # wrong embeddings beside each true one

@@ -5,3 +5,5 @@ defaults:
   - override /model@_global_.model: embedder
 
 name: relative_positioning
+_target_: hypnotorch.RelativePositioningModule
+sampling: pairs

@@ -5,3 +5,5 @@ defaults:
   - override /model@_global_.model: embedder
 
 name: temporal_shuffling
+_target_: hypnotorch.TemporalShufflingModule
+sampling: triples

@@ -7,15 +7,36 @@ from hypnotorch.errors import HypnotorchError
 
 if TYPE_CHECKING:
     from hypnotorch.agreement.api import Agreement, agree
+    from hypnotorch.data.batch import Batch
+    from hypnotorch.data.datamodule import SleepDataModule
     from hypnotorch.experiments.api import Run, build, train
     from hypnotorch.scoring import ScoredNight, embed, score
+    from hypnotorch.tasks.pretext import ClassifyingPretextModule, PretextModule
+    from hypnotorch.tasks.probe import LinearProbeModule
+    from hypnotorch.tasks.staging import StagingModule
+    from hypnotorch.tasks.task import SleepModule
+    from hypnotorch.tasks.temporal import (
+        CpcModule,
+        RelativePositioningModule,
+        TemporalShufflingModule,
+    )
 
 __version__ = "0.3.0"
 __all__ = [
     "Agreement",
+    "Batch",
+    "ClassifyingPretextModule",
+    "CpcModule",
     "HypnotorchError",
+    "LinearProbeModule",
+    "PretextModule",
+    "RelativePositioningModule",
     "Run",
     "ScoredNight",
+    "SleepDataModule",
+    "SleepModule",
+    "StagingModule",
+    "TemporalShufflingModule",
     "agree",
     "build",
     "embed",
@@ -23,13 +44,23 @@ __all__ = [
     "train",
 ]
 
+# Most of these need torch, which `--help` and `inspect` should not wait for.
+_MODULES = {
+    "agreement.api": ("Agreement", "agree"),
+    "data.batch": ("Batch",),
+    "data.datamodule": ("SleepDataModule",),
+    "experiments.api": ("Run", "build", "train"),
+    "scoring": ("ScoredNight", "embed", "score"),
+    "tasks.pretext": ("ClassifyingPretextModule", "PretextModule"),
+    "tasks.probe": ("LinearProbeModule",),
+    "tasks.staging": ("StagingModule",),
+    "tasks.task": ("SleepModule",),
+    "tasks.temporal": ("CpcModule", "RelativePositioningModule", "TemporalShufflingModule"),
+}
+
 
 def __getattr__(name: str) -> Any:
-    # Most of these need torch, which `--help` and `inspect` should not wait for.
-    if name in ("Run", "build", "train"):
-        return getattr(importlib.import_module("hypnotorch.experiments.api"), name)
-    if name in ("Agreement", "agree"):
-        return getattr(importlib.import_module("hypnotorch.agreement.api"), name)
-    if name in __all__:
-        return getattr(importlib.import_module("hypnotorch.scoring"), name)
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"hypnotorch.{module}"), name)
     raise AttributeError(f"module 'hypnotorch' has no attribute {name!r}")

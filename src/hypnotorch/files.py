@@ -73,7 +73,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
     ):
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(header)
-        writer.writerows([_inert(cell) for cell in row] for row in rows)
+        writer.writerows([_escape_formula(cell) for cell in row] for row in rows)
 
 
 def write_records(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -82,7 +82,7 @@ def write_records(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     write_csv(path, columns, ([row.get(key) for key in columns] for row in rows))
 
 
-def _inert(cell: Any) -> Any:
+def _escape_formula(cell: Any) -> Any:
     """Keep a spreadsheet from running a name as a formula."""
     risky = isinstance(cell, str) and re.match(r"[=+@\t\r]|-(?![\d.]+$)", cell)
     return f"'{cell}" if risky else cell

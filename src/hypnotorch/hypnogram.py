@@ -56,7 +56,7 @@ STAGE_SETS = {
 }
 
 
-class Start(NamedTuple):
+class StartTime(NamedTuple):
     """When a file begins. Anonymised files often keep the time of day and lose the date."""
 
     seconds: float  # since midnight
@@ -64,13 +64,13 @@ class Start(NamedTuple):
     in_utc: bool = False  # It is from Unix times, which do not tell what the local clock read.
 
 
-def unix_start(value: float) -> tuple[Start, float] | None:
+def unix_start(value: float) -> tuple[StartTime, float] | None:
     """Return the moment that a Unix time stands for, and its units in a second, if it is one."""
     for per_second in (1, 1e3, 1e6, 1e9):
         if 6e8 < value / per_second < 5e9:  # from 1989 to 2128
             days, seconds = divmod(value / per_second, DAY_SECONDS)
             date = datetime.date(1970, 1, 1) + datetime.timedelta(days)
-            return Start(round(seconds, 6), date, in_utc=True), per_second
+            return StartTime(round(seconds, 6), date, in_utc=True), per_second
     return None
 
 
@@ -80,7 +80,7 @@ class Hypnogram:
 
     stages: Stages
     origin: float = 0.0
-    start: Start | None = None
+    start: StartTime | None = None
     epoch_seconds: float = USUAL_EPOCH_SECONDS
     row_seconds: float | None = None  # what a row was taken to last, if the file only counts them
     timed: bool = True  # False for a bare list, which says nothing of when it applies

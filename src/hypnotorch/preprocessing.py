@@ -37,7 +37,10 @@ _SCALINGS = {
 
 @dataclass(frozen=True)
 class Preprocessing:
-    """The steps, in order: resample, band-pass, ICA, normalise."""
+    """The steps from a recording to windows, in order: resample, band-pass, ICA, normalise.
+
+    The arguments are the config's keys under `model.preprocessing`.
+    """
 
     sfreq: float = 100.0
     l_freq: float | None = None
@@ -45,9 +48,9 @@ class Preprocessing:
     ica: bool = False
     ica_threshold: float = 0.6  # correlation with the EOG above which a component is removed
     # "epoch": z-score; "recording": median 0 and IQR 1; "median": median 0, still in µV
-    normalize: str | None = None
+    normalize: str | None = "epoch"
     clip_iqr: float | None = None  # with "recording": clip at this many IQRs
-    scale_emg: bool = False  # by recording even with "epoch", which would erase the muscle tone
+    scale_emg: bool = True  # by recording even with "epoch", which would erase the muscle tone
     flat_microvolts: float | None = None  # an EEG or EOG epoch that spans less counts as flat
     epoch_seconds: float = USUAL_EPOCH_SECONDS  # A config sets it as data.epoch_seconds.
 

@@ -12,7 +12,7 @@ from hypnotorch.data.options import DataOptions
 from hypnotorch.data.preparation import prepare_nights
 from hypnotorch.data.sources import sleep_edf
 from hypnotorch.data.sources.folder import Folder
-from hypnotorch.hypnogram import STAGES, Start, count_stages, sleep_period
+from hypnotorch.hypnogram import STAGES, StartTime, count_stages, sleep_period
 from hypnotorch.io.hypnograms import place_on_recording, read_hypnogram
 from hypnotorch.io.recordings.montage import Montage
 from hypnotorch.io.recordings.recording import Recording, Segment
@@ -29,7 +29,9 @@ class Header(Recording):
         self.start = None
         if row["start"]:
             begin = datetime.datetime.strptime(row["start"], "%d.%m.%y %H.%M.%S")
-            self.start = Start(begin.hour * 3600 + begin.minute * 60 + begin.second, begin.date())
+            self.start = StartTime(
+                begin.hour * 3600 + begin.minute * 60 + begin.second, begin.date()
+            )
 
 
 @pytest.mark.parametrize(
@@ -60,7 +62,7 @@ def test_sleep_edf_gives_the_published_epoch_counts(real, folder, column, prefix
 
 def prepared(root):
     input_spec = InputSpec(Montage([["EEG Fpz-Cz"]], ["eeg"]), Preprocessing(h_freq=30))
-    data = prepare_nights(Folder(root=root), DataOptions(name="folder"), input_spec, split=False)
+    data = prepare_nights(Folder(root=root), DataOptions(name="folder"), input_spec)
     return {night.name: night for night in data.nights}
 
 

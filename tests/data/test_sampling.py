@@ -8,12 +8,10 @@ from hypothesis import strategies as st
 from sklearn.utils.class_weight import compute_class_weight
 
 from hypnotorch import HypnotorchError
-from hypnotorch.data import samplers
+from hypnotorch.data import Pairs, Triples, samplers
 from hypnotorch.data.augmentations import USLEEP
 from hypnotorch.data.samplers import PADDING
 from hypnotorch.data.splits import SplitOptions
-from hypnotorch.tasks.distances import NightTimeline, draw_by_distance
-from hypnotorch.tasks.recipes import DistanceRecipe
 
 SUBJECTS = [f"S{number:02}" for number in range(20)]
 cohorts = st.lists(st.lists(st.integers(-1, 4), min_size=1, max_size=40), min_size=1, max_size=4)
@@ -158,19 +156,16 @@ def test_pairs_and_triples_obey_the_distances_on_nights_with_gaps(
     far = near + extra
     masks = [np.concatenate([np.repeat([True, False], pair) for pair in night]) for night in nights]
     bounds = np.cumsum([0, *map(len, masks)])
-    recipe = DistanceRecipe(
-        optimizer=None,
-        batch_size=1,
-        max_epochs=1,
+    sampling = {2: Pairs, 3: Triples}[size](
         samples_per_recording=40,
         tau_pos_seconds=near,
         tau_neg_seconds=far,
         same_recording_negatives=same,
     )
     usable = [first + np.flatnonzero(mask) for mask, first in zip(masks, bounds, strict=False)]
-    usable = [night for night in usable if NightTimeline(night, recipe, size).suffices(same)]
+    usable = [night for night in usable if sampling.suffices(night, False, 30)]
     assume(len(usable) > (not same))
-    epochs, labels = draw_by_distance(usable, recipe, size, np.random.default_rng(seed))
+    epochs, labels = sampling.draw(usable, np.random.default_rng(seed), 30)
     assert labels.mean() == 0.5 and np.concatenate(masks)[epochs].all()
     night, seconds = np.searchsorted(bounds, epochs, side="right"), 30 * epochs
     positive, anchors = labels == 1, [0, 2][: size - 1]

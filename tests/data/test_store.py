@@ -25,7 +25,12 @@ def stored(name="a.edf", stages=(0, 1, 2, 3), channel="C3", **steps):
     hypnogram = Hypnogram(np.array(stages, np.int8))
     found = select(recording, [channel], "")
     return store.store_night(
-        Path("cache"), "a", recording, found, hypnogram, Preprocessing(**steps)
+        Path("cache"),
+        "a",
+        recording,
+        found,
+        hypnogram,
+        Preprocessing(**{"normalize": None, "scale_emg": False} | steps),
     )
 
 

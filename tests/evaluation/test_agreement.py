@@ -152,8 +152,8 @@ def test_a_folder_trains_on_the_consensus_at_its_true_time(cli):
     cli("agree", "psg/A", "psg/B", "psg/C", "--out", "psg/agreed")
     rows = read_csv("psg/agreed/consensus/night.csv")
     assert list(rows[0])[:4] == ["onset", "duration", "stage", "share"]
-    task, _ = hypnotorch.build("data=folder", "data.root=psg", "data.split={val:[],test:[]}")
-    assert [STAGES[x] for x in task.data.nights[0].stages] == [row["stage"] for row in rows[4:]]
+    _, data = hypnotorch.build("data=folder", "data.root=psg", "data.split={val:[],test:[]}")
+    assert [STAGES[x] for x in data.nights[0].stages] == [row["stage"] for row in rows[4:]]
 
 
 def test_the_output_of_score_gets_the_kappa_that_score_gives(cli, real, published_weights):

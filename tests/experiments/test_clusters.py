@@ -15,10 +15,10 @@ from helpers import COMMAND, ROOT, assert_same_runs, read_json, spawn
 from omegaconf import OmegaConf
 
 from hypnotorch.experiments import compose
-from hypnotorch.tasks.staging import Staging
+from hypnotorch.tasks.staging import StagingModule
 from hypnotorch.training import ranks
 from hypnotorch.training.devices import Devices
-from hypnotorch.training.pass_end import PassEndCallback
+from hypnotorch.training.resuming import ResumableCheckpoint
 
 pytestmark = pytest.mark.slow
 
@@ -54,7 +54,7 @@ def stop_in_second_pass(patched, after=0):
         if len(phases) > after and callback.state.passes == 1:
             raise KeyboardInterrupt
 
-    patched.setattr(PassEndCallback, "on_train_batch_start", stop)
+    patched.setattr(ResumableCheckpoint, "on_train_batch_start", stop)
 
 
 def test_a_sweep_started_again_keeps_finished_jobs_and_resumes_the_rest(cli, small, monkeypatch):
@@ -81,7 +81,7 @@ def test_a_run_that_is_still_going_is_not_resumed(cli, small, monkeypatch, again
             command = [sys.executable, "-c", IMPATIENT, "train", *again[:1], *small, *QUICK]
             second.append(subprocess.run([*command, *again[1:]], capture_output=True, text=True))
 
-    monkeypatch.setattr(PassEndCallback, "on_train_batch_start", start_again)
+    monkeypatch.setattr(ResumableCheckpoint, "on_train_batch_start", start_again)
     cli("train", "-m", *small, *QUICK, "hydra.sweep.dir=s")
     assert second[0].returncode and "s/0 holds a run that is still going" in second[0].stderr
     assert "Traceback" not in second[0].stderr and Path("s/0/metrics.json").exists()
@@ -125,7 +125,7 @@ def test_a_requeued_job_resumes_by_itself(cli, small, monkeypatch):
 
 
 def test_a_job_out_of_memory_is_reported_at_once_and_frees_its_tensors(cli, small, monkeypatch):
-    step, held = Staging.training_step, []
+    step, held = StagingModule.training_step, []
 
     def starved(task, batch, _):
         if not held:
@@ -135,7 +135,7 @@ def test_a_job_out_of_memory_is_reported_at_once_and_frees_its_tensors(cli, smal
         assert held[0]() is None
         return step(task, batch)
 
-    monkeypatch.setattr(Staging, "training_step", starved)
+    monkeypatch.setattr(StagingModule, "training_step", starved)
     gc.collect()
     said = cli("train", "-m", *small, *QUICK, "seed=0,1", "hydra.sweep.dir=s", fails=True).err
     assert said.index("Job 0: There is not enough memory") < said.index("train 1/2")
@@ -217,7 +217,7 @@ def test_a_search_outlasts_a_nan_trial_and_keeps_its_study(cli, small):
     }
     assert len(optuna.load_study("a", "sqlite:///study.db").trials) == 2
     hopeless = [*search[:-1], "model.train.optimizer.lr=1e30,1e31", "hydra.sweep.dir=t"]
-    assert "The first fault: The loss became NaN" in cli(*hopeless, fails=True).err
+    assert "The first error: The loss became NaN" in cli(*hopeless, fails=True).err
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ import hypnotorch
 from hypnotorch import models
 from hypnotorch.data.augmentations import BandStop, TimeShift, for_epochs
 from hypnotorch.evaluation.daily import LightPhase, daily_statistics
-from hypnotorch.hypnogram import STAGE_SETS, Hypnogram, Start
+from hypnotorch.hypnogram import STAGE_SETS, Hypnogram, StartTime
 from hypnotorch.io.hypnograms import HypnogramOptions, read_hypnogram
 from hypnotorch.io.recordings import open_recording
 
@@ -115,11 +115,13 @@ def test_what_is_meant_in_time_keeps_its_length(small):
             f"data.epoch_seconds={seconds}",
             "ssl.tau_neg_seconds=300",
         ]
-        task, _ = hypnotorch.build(*small, "ssl=relative_positioning", *data)
-        epochs, near = task.sampler.draw(np.random.default_rng(0))
+        _, built = hypnotorch.build(*small, "ssl=relative_positioning", *data)
+        batches = list(built.train_dataloader())
+        epochs = np.concatenate([batch.epoch for batch in batches])
+        near = np.concatenate([batch.labels for batch in batches])
         apart = np.ptp(epochs, axis=1) * seconds
         assert apart[near == 1].max() == 60 and apart[near == 0].min() == 300 + seconds
-        return [len(night.stages) * seconds for night in task.data.nights]
+        return [len(night.stages) * seconds for night in built.nights]
 
     assert kept(10) == kept(30)
 
@@ -177,7 +179,7 @@ def test_the_rodent_recipe_learns_an_imitation_and_warns_of_nothing_human(cli):
 
 def test_a_day_is_summed_up_as_pandas_does():
     stages = mice.imitate_stages(30, np.random.default_rng(0)).astype(np.int8)
-    hypnogram = Hypnogram(stages, start=Start(7.5 * 3600), epoch_seconds=4)
+    hypnogram = Hypnogram(stages, start=StartTime(7.5 * 3600), epoch_seconds=4)
     found = daily_statistics(hypnogram, STAGE_SETS[3], LightPhase.parse("19:00-07:00"))
     series = pandas.Series(
         stages, pandas.date_range("2021-03-04 07:30", periods=len(stages), freq="4s")

@@ -8,7 +8,7 @@ from omegaconf import OmegaConf
 from sklearn.metrics import cohen_kappa_score, f1_score
 
 from hypnotorch.errors import HypnotorchError, require_extra
-from hypnotorch.experiments.compose import compose, to_dict
+from hypnotorch.experiments.compose import compose, resolve
 from hypnotorch.experiments.settings import read_settings
 
 pytestmark = pytest.mark.slow
@@ -180,8 +180,8 @@ def test_submitit_runs_each_job_in_its_own_folder(small):
 )
 def test_every_experiment_is_valid_and_the_command_line_wins(name):
     config = compose([f"experiment={name}", "trainer.max_epochs=300"])
-    settings = read_settings(to_dict(config, config.hydra.runtime.choices))
-    assert settings.phases[0].recipe["max_epochs"] == 300
+    settings = read_settings(resolve(config, config.hydra.runtime.choices))
+    assert settings.recipes[0].max_epochs == 300
     assert bool(settings.run.published or settings.run.init) == (name not in ("demo", "rodent"))
     assert bool(settings.data.channels) == (name not in ("demo", "rodent"))
 

@@ -96,7 +96,7 @@ def test_published_weights_are_fine_tuned_gently_and_keep_their_credit(
     assert "Sleep-EDF" in trained_on["datasets"] and "MASS" not in trained_on["datasets"]
     assert "Guillot and Thorey" in Path("run/report.html").read_text()
     task, _ = hypnotorch.build(*small, start[0], "model.train.optimizer.lr=1e-3")
-    assert task.recipe.optimizer.keywords["lr"] == 1e-3
+    assert task.lr == 1e-3
 
 
 def test_the_users_own_recipe_holds_from_a_file_or_an_experiment(small, published_weights):
@@ -109,7 +109,7 @@ def test_the_users_own_recipe_holds_from_a_file_or_an_experiment(small, publishe
         Path("mine", name).write_text(text)
     for choice in ("model=rs", "experiment=e"):
         task, _ = hypnotorch.build(*small, "init=robustsleepnet-no-mass", choice, config_dir="mine")
-        assert task.recipe.optimizer.keywords["lr"] == 3e-6
+        assert task.lr == 3e-6
 
 
 @pytest.mark.slow

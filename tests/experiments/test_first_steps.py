@@ -169,9 +169,9 @@ def test_a_checkpoint_keeps_its_split_when_the_cohort_grows(cli, nights):
     cli("train", *options, "hydra.run.dir=run")
     shutil.move("later", "psg")
     shutil.copy("run/checkpoints/best.ckpt", "alone.ckpt")
-    task, _ = hypnotorch.build(checkpoint="alone.ckpt")
+    task, data = hypnotorch.build(checkpoint="alone.ckpt")
     split = read_json("run/split.json")
-    assert task.data.split._asdict() == split
+    assert data.split._asdict() == split
     assert task.network.pipeline.trained_on.subjects == split["train"]
     for path in Path("psg").glob("cy*"):
         path.unlink()

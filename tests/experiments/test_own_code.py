@@ -14,7 +14,7 @@ from lightning.pytorch.tuner import Tuner
 
 import hypnotorch
 from hypnotorch import models
-from hypnotorch.tasks.staging import Staging
+from hypnotorch.tasks.staging import StagingModule
 
 QUIET = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
 RUN = ["model=chambon", "trainer.max_epochs=1", "hydra.run.dir=run"]
@@ -149,16 +149,16 @@ def test_a_task_loads_from_the_users_checkpoint_and_from_a_runs(small, trained):
     saver = ModelCheckpoint("saved")
     trainer = lightning.Trainer(max_epochs=1, callbacks=[saver], **QUIET)
     trainer.fit(task, datamodule=data)
-    loaded = Staging.load_from_checkpoint(saver.best_model_path)
+    loaded = StagingModule.load_from_checkpoint(saver.best_model_path)
     scores = [trainer.test(one, datamodule=data, verbose=False) for one in (task, loaded)]
     assert loaded is not task and scores[0] == scores[1]
-    best = Staging.load_from_checkpoint(trained / "checkpoints/best.ckpt")
+    best = StagingModule.load_from_checkpoint(trained / "checkpoints/best.ckpt")
     assert torch.equal(best.network.head.weight, models.from_pretrained(trained).head.weight)
 
 
 def test_a_task_loads_from_a_checkpoint_of_version_2():
     shutil.copytree(FIXTURES / "v2/run", "run")
-    task = Staging.load_from_checkpoint("run/checkpoints/best.ckpt")
+    task = StagingModule.load_from_checkpoint("run/checkpoints/best.ckpt")
     assert torch.equal(task.network.head.weight, models.from_pretrained("run").head.weight)
 
 

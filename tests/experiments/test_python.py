@@ -9,13 +9,11 @@ import hydra
 import lightning
 import pytest
 import torch
-from helpers import NARROW, ROOT, read_json, spawn
+from helpers import NARROW, QUIET, ROOT, read_json, spawn
 from lightning.pytorch.callbacks import EarlyStopping
 from sklearn.metrics import cohen_kappa_score
 
 import hypnotorch
-
-QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
 
 def process_settings():

@@ -177,12 +177,12 @@ def test_leaving_each_cohort_out_tests_every_subject_once(cli, sites, model):
 @pytest.mark.parametrize(("model", "widths"), [("usleep", {2}), ("robustsleepnet", {1, 2, 3})])
 def test_flexible_networks_train_on_whatever_each_night_has(sites, model, widths):
     split = ["data.split.val=[]", "data.split.test=[]", "data.batch_size=2"]
-    task, data = hypnotorch.build(*sites, f"model={model}", *NARROW.get(model, []), *split)
+    _, data = hypnotorch.build(*sites, f"model={model}", *NARROW.get(model, []), *split)
     assert {night.cohort: night.channels for night in data.nights} == MONTAGES
-    batches = []
+    batches, loader = [], data.train_dataloader()
     for epoch in range(6):
-        task.sampler.set_epoch(epoch)
-        batches += [task.windows[request][0] for request in task.sampler]
+        loader.sampler.set_epoch(epoch)
+        batches += [x for x, _ in loader]
     assert {x.shape[2] for x in batches} == widths
     assert all(x[:, 0, 0].any(-1).all() for x in batches)
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from hypnotorch import HypnotorchError
 from hypnotorch.evaluation.statistics import sleep_statistics
-from hypnotorch.hypnogram import Start, stage_name
+from hypnotorch.hypnogram import StartTime, stage_name
 from hypnotorch.io.hypnograms import (
     HypnogramOptions,
     place_on_recording,
@@ -214,9 +214,9 @@ def test_a_list_of_another_length_or_another_night_is_refused():
 
 @given(st.lists(st.integers(-1, 4), min_size=1, max_size=80), st.sampled_from([0, 12.5]))
 def test_a_written_hypnogram_reads_back_here_and_in_mne(codes, origin):
-    write_hypnogram(Path("h.edf"), np.array(codes, np.int8), origin, 30, Start(82_800))
+    write_hypnogram(Path("h.edf"), np.array(codes, np.int8), origin, 30, StartTime(82_800))
     ours = read_hypnogram(Path("h.edf"))
-    assert (ours.stages.tolist(), ours.origin, ours.start) == (codes, origin, Start(82_800))
+    assert (ours.stages.tolist(), ours.origin, ours.start) == (codes, origin, StartTime(82_800))
     theirs = mne.read_annotations("h.edf")
     assert theirs.onset[0] == origin
     labels = np.repeat(theirs.description, (theirs.duration / 30).astype(int)).tolist()

@@ -50,7 +50,9 @@ def chosen(source, montage=ANY, **options):
 
 def samples(leads, choice):
     count = int(leads.recording.span // 30)
-    prepared = preprocess(leads.recording, choice.derivations, Preprocessing(RATE), 0, count)
+    prepared = preprocess(
+        leads.recording, choice.derivations, Preprocessing(RATE, normalize=None), 0, count
+    )
     return dict(zip(choice.names, prepared.windows.swapaxes(0, 1), strict=True))
 
 
@@ -247,7 +249,9 @@ def test_short_holes_are_bridged_and_an_epoch_is_lost_only_when_most_of_it_is():
     for first, seconds in ((5, 0.05), (35, 10), (95, 16)):
         holed[first * RATE : round((first + seconds) * RATE)] = np.nan
     leads, choice, said = chosen({"C3-M2": holed})
-    prepared = preprocess(leads.recording, choice.derivations, Preprocessing(RATE), 0, 5)
+    prepared = preprocess(
+        leads.recording, choice.derivations, Preprocessing(RATE, normalize=None), 0, 5
+    )
     assert prepared.missing[:, 0].tolist() == [False, False, False, True, False]
     assert not prepared.flat.any() and "missing" in said and "flat" not in said
     assert np.corrcoef(prepared.windows[0, 0], whole[: 30 * RATE])[0, 1] > 0.999

@@ -175,7 +175,7 @@ def test_a_bipolar_channel_is_derived(labels, weights):
     signals = np.stack([noise(30), noise(30, seed=1)])
     recording = open_recording(write_edf("a.edf", dict(zip(labels, signals, strict=True))))
     found = channels.select(recording, ["C4-M1"], "")
-    windows = preprocess(recording, found, Preprocessing(), 0, 1).windows
+    windows = preprocess(recording, found, Preprocessing(normalize=None), 0, 1).windows
     np.testing.assert_allclose(windows[0, 0], weights @ signals, atol=0.01)
     assert "derived" in channels.describe(recording, ["C4-M1"], found)[0]
 

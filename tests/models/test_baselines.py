@@ -129,7 +129,7 @@ def test_tinysleepnet_carries_its_state_through_a_night_and_never_reads_ahead():
 
 
 @pytest.mark.parametrize("world_size", [1, 2])
-def test_consecutive_sequences_go_on_within_a_night_and_cover_it(world_size):
+def test_consecutive_sequences_forward_with_state_within_a_night_and_cover_it(world_size):
     shared = {"labels": np.zeros(500, np.int8), "bounds": np.array([0, 130, 300, 500]), "seed": 0}
     seen, n_continued, lengths = set(), 0, set()
     for rank in range(world_size):
@@ -151,8 +151,8 @@ def test_training_goes_on_from_the_last_batchs_state(small):
     task, _ = hypnotorch.build(*small, *TINY)
     assert task.loss.weights.tolist() == [1, 1.5, 1, 1, 1] and len(task.penalised) == 4
     x = torch.randn(2, 8, 1, 3000)
-    task.eval()._go_on(x[:, :4], torch.tensor([False, False]))
-    logits = task._go_on(x[:, 4:], torch.tensor([True, False]))
+    task.eval()._forward_with_state(x[:, :4], torch.tensor([False, False]))
+    logits = task._forward_with_state(x[:, 4:], torch.tensor([True, False]))
     torch.testing.assert_close(logits[0], task(x)[0, 4:])
     torch.testing.assert_close(logits[1], task(x[:, 4:])[1])
 
@@ -170,4 +170,7 @@ def test_a_sequence_is_shifted_as_one_signal():
 def test_a_weight_for_a_stage_that_is_not_there_is_refused_or_told_of(cli, small):
     wrong = cli("train", *small, *TINY, "+model.train.class_weights.N4=2", fails=True)
     assert "like {N1: 1.5}" in wrong.err
-    assert "cannot apply to N1" in hypnotorch.build(*small, *TINY, "data.stages=3")[0].warnings[0]
+    assert (
+        "cannot apply to N1"
+        in hypnotorch.build(*small, *TINY, "data.stages=3")[1].prepared.warnings[0]
+    )

@@ -14,6 +14,7 @@ import hypnotorch
 from hypnotorch import models
 from hypnotorch.hypnogram import stage_name
 from hypnotorch.io.hypnograms import read_hypnogram
+from hypnotorch.pipeline import Pipeline
 
 EEG = ["EEG Fpz-Cz", "EEG Pz-Oz"]
 
@@ -32,7 +33,7 @@ def signals(night):
 def usleep():
     network = models.USleep(n_chans=2, sfreq=128, n_times=3840, depth=3)
     channels = [EEG[0], "EOG horizontal"]
-    network.pipeline = models.storage.Pipeline(
+    network.pipeline = Pipeline(
         channels, ["eeg", "eog"], hypnotorch.preprocessing.Preprocessing(128), True
     )
     return network

@@ -4,6 +4,7 @@ from helpers import MODELS, NARROW, read_json
 from torch import nn
 
 import hypnotorch
+from hypnotorch.data import datamodule
 from hypnotorch.tasks import batch_norms
 
 
@@ -20,16 +21,13 @@ def test_statistics_are_those_of_the_input_with_dropout_off():
 
 
 def test_the_sample_is_fixed_bounded_unaugmented_and_in_the_recipes_mix(small, monkeypatch):
-    monkeypatch.setattr(batch_norms, "_EPOCHS", 150)
-    noise = "model.pretrain.augmentations=[{_target_:hypnotorch.data.augmentations.Noise}]"
-    task, _ = hypnotorch.build(*small, "model=deepsleepnet", *NARROW["deepsleepnet"], noise)
-    (first,) = task.earlier_phases
-    drawn = [first.windows.read(request.epochs.ravel()) for request in first.sampler][:2]
-    first.sampler.set_epoch(3)
-    sample = list(batch_norms.fixed_sample(first.windows, first.sampler))
-    assert [(x[:, 0].numpy() == own).all() for x, own in zip(sample, drawn, strict=True)] == [
-        True
-    ] * 2
+    monkeypatch.setattr(datamodule, "_FIXED_SAMPLE_EPOCHS", 150)
+    recipe = [*small, "model=chambon", "model.train.sampling=oversampled", "data.batch_size=100"]
+    noise = "model.train.augmentations=[{_target_:hypnotorch.data.augmentations.Noise}]"
+    drawn = [x for x, _ in hypnotorch.build(*recipe)[1].train_dataloader()][:2]
+    _, data = hypnotorch.build(*recipe, noise)
+    data.train_dataloader().sampler.set_epoch(3)
+    torch.testing.assert_close(list(data.fixed_sample()), drawn, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("val", ["0.2", "[]"])
@@ -37,9 +35,9 @@ def test_the_sample_is_fixed_bounded_unaugmented_and_in_the_recipes_mix(small, m
 def test_deepsleepnet_is_exported_with_settled_statistics(small, val):
     recipe = [*small, "model=deepsleepnet", *NARROW["deepsleepnet"], f"data.split.val={val}"]
     exported = hypnotorch.train(*recipe, "trainer.max_epochs=1").model.state_dict()
-    task, _ = hypnotorch.build(*recipe)
+    task, data = hypnotorch.build(*recipe)
     task.network.load_state_dict(exported)
-    task.reestimate_batch_norms()
+    batch_norms.reestimate(task, data.fixed_sample())
     torch.testing.assert_close(task.network.state_dict(), exported)
 
 

@@ -1,20 +1,20 @@
 import shutil
 from pathlib import Path
 
+import lightning
 import numpy as np
 import pytest
 import torch
-from helpers import NARROW, probabilities, read_csv, read_json, run_in
+from helpers import NARROW, QUIET, probabilities, read_csv, read_json, run_in
 from safetensors.torch import load_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import hypnotorch
+from hypnotorch.data import Epochs, Nights, Sequences
 from hypnotorch.data.datasets import EpochDataset
 from hypnotorch.models import SleepStager
-from hypnotorch.tasks.probe import LinearProbe, embed_scored
-from hypnotorch.tasks.recipes import ProbeRecipe
 
 BRIEF = ["ssl.samples_per_recording=40", "trainer.max_epochs=1"]
 
@@ -124,30 +124,36 @@ def test_a_network_without_an_epoch_encoder_is_refused(cli, small):
     )
 
 
-@pytest.mark.parametrize("cohort", ["nights", "wake-and-deep"])
-def test_the_probe_agrees_with_scikit_learn(real, cohort):
+@pytest.mark.parametrize(
+    ("cohort", "sampling"),
+    [
+        ("nights", Nights()),
+        ("wake-and-deep", Epochs(oversample=True)),
+        ("wake-and-deep", Sequences(length=7)),
+    ],
+)
+def test_the_probe_agrees_with_scikit_learn(real, cohort, sampling):
     subjects = "null" if cohort == "nights" else "[2,7]"
     options = ["data.split.val=[]", "data.split.test=0.5", f"data.subjects={subjects}"]
-    task, _ = hypnotorch.build(
+    _, data = hypnotorch.build(
         "model=embedder", "data=folder", f"data.root={real / cohort}", *options
     )
-    data = task.data
     torch.manual_seed(0)
-    encoder = SleepStager(n_chans=1, sfreq=100, n_times=3000, embedding_size=100)
-    train, test = (embed_scored(encoder, data.part(part)) for part in ("train", "test"))
-    labels = data.training_labels(0)
+    encoder = SleepStager(n_chans=1, sfreq=100, n_times=3000, embedding_size=100).eval()
+    train, test = (
+        torch.cat(
+            [encoder.encode(torch.from_numpy(n.windows[:][n.stages >= 0])) for n in nights]
+        ).detach()
+        for nights in map(data.prepared.part, ("train", "test"))
+    )
+    labels = data.prepared.training_labels(0)
     reference = make_pipeline(
         StandardScaler(), LogisticRegression(class_weight="balanced", tol=1e-8, max_iter=10_000)
     )
     reference.fit(train.double().numpy(), labels[labels >= 0])
-    ours = (
-        LinearProbe(encoder, ProbeRecipe(), data, 0)
-        .fit(encoder)
-        .head(test)
-        .detach()
-        .softmax(1)
-        .numpy()
-    )
+    probe = hypnotorch.LinearProbeModule(encoder)
+    lightning.Trainer(max_epochs=1, **QUIET).fit(probe, data.with_sampling(sampling))
+    ours = probe.network.head(test).detach().softmax(1).numpy()
     assert (ours.argmax(1) == reference.predict(test.numpy())).mean() >= 0.99
     np.testing.assert_allclose(
         ours[:, reference.classes_], reference.predict_proba(test.numpy()), atol=5e-3

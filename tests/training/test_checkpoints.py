@@ -7,7 +7,7 @@ from helpers import assert_same_runs, read_csv
 
 from hypnotorch.runs import folder
 from hypnotorch.training import checkpoints
-from hypnotorch.training.pass_end import PassEndCallback
+from hypnotorch.training.resuming import ResumableCheckpoint
 
 RUN = ["model=chambon", "trainer.max_epochs=4"]
 
@@ -40,7 +40,7 @@ def test_slow_checkpoints_are_put_off_but_written_at_a_stop_and_at_the_end(
             raise KeyboardInterrupt(15)
 
     with monkeypatch.context() as patched:
-        patched.setattr(PassEndCallback, "on_train_batch_start", terminate)
+        patched.setattr(ResumableCheckpoint, "on_train_batch_start", terminate)
         assert cli("train", *small, *RUN, "hydra.run.dir=run", fails=True).code == 143
     assert written[2:] == [1, 3]
     cli("train", "resume=run")

@@ -8,13 +8,12 @@ import pytest
 import torch
 from helpers import NARROW, spawn
 from lightning import Trainer
-from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
 
 import hypnotorch
 from hypnotorch import HypnotorchError, models
-from hypnotorch.data import datamodule
-from hypnotorch.training import ranks
+from hypnotorch.data import loaders
+from hypnotorch.training import ranks, trainer
 from hypnotorch.training.devices import Devices
 
 AUTO = {"accelerator": "auto", "devices": "auto", "precision": "auto"}
@@ -65,8 +64,8 @@ def test_usleep_keeps_off_an_older_apple_gpu(monkeypatch, recent, expected):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(torch.backends.mps, "is_macos_or_newer", lambda *_: recent)
-    assert Devices.resolve(AUTO, models.USleep.long_convolutions).accelerator == expected
-    assert Devices.resolve(AUTO, models.SleepStager.long_convolutions).accelerator == "mps"
+    assert Devices.resolve(AUTO, models.USleep.limits.long_convolutions).accelerator == expected
+    assert Devices.resolve(AUTO, models.SleepStager.limits.long_convolutions).accelerator == "mps"
     if not recent:
         with pytest.raises(HypnotorchError, match=r"macOS 15\.1"):
             Devices.resolve({"accelerator": "mps"}, True)
@@ -83,14 +82,13 @@ def test_usleep_keeps_off_an_older_apple_gpu(monkeypatch, recent, expected):
 )
 def test_workers_are_the_default_on_cuda(small, monkeypatch, device, shared, asked, some):
     _, data = hypnotorch.build(*small, "model=chambon", f"data.num_workers={asked}")
-    monkeypatch.setattr(datamodule.Path, "is_dir", lambda _: True)
-    monkeypatch.setattr(datamodule.shutil, "disk_usage", lambda _: SimpleNamespace(free=shared))
+    monkeypatch.setattr(loaders.Path, "is_dir", lambda _: True)
+    monkeypatch.setattr(loaders.shutil, "disk_usage", lambda _: SimpleNamespace(free=shared))
     strategy = SimpleNamespace(root_device=torch.device(device))
     data.trainer = SimpleNamespace(
         global_rank=0,
         world_size=1,
         num_devices=1,
-        fit_loop=Trainer(logger=False).fit_loop,
         strategy=strategy,
     )
     assert (data.train_dataloader().num_workers > 0) == some
@@ -143,12 +141,10 @@ def test_a_script_trains_where_processes_are_spawned(small, guard, workers):
 def test_ddp_on_windows_asks_for_no_unix_interface_and_no_nccl(monkeypatch):
     monkeypatch.delenv("GLOO_SOCKET_IFNAME", raising=False)
     assert "GLOO_SOCKET_IFNAME" in ranks._rendezvous(Devices("cuda", 2))
-    strategy = DDPStrategy(parallel_devices=[torch.device("cuda", 0)])
     monkeypatch.setattr(ranks, "sys", SimpleNamespace(platform="win32"))
     monkeypatch.setattr(ranks.distributed, "is_nccl_available", lambda: False)
     assert "GLOO_SOCKET_IFNAME" not in ranks._rendezvous(Devices("cuda", 2))
-    ranks.join_process_group(SimpleNamespace(strategy=strategy))
-    assert strategy._get_process_group_backend() == "gloo"
+    assert trainer._strategy(None, Devices("cuda", 2)).process_group_backend == "gloo"
 
 
 def test_recurrent_layers_run_in_float32_under_bfloat16(small):

@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 from torch.nn import functional
 
 import hypnotorch
-from hypnotorch.training.pass_end import PassEndCallback
+from hypnotorch.training.resuming import ResumableCheckpoint
 
 pytestmark = pytest.mark.slow
 
@@ -159,7 +159,7 @@ def test_a_scheduler_and_a_loss_survive_a_resume(cli, small, monkeypatch, schedu
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patched:
-        patched.setattr(PassEndCallback, "on_train_batch_start", stop)
+        patched.setattr(ResumableCheckpoint, "on_train_batch_start", stop)
         cli("train", *recipe, "hydra.run.dir=broken", fails=True)
     cli("train", "resume=broken")
     assert_same_runs("whole", "broken")
@@ -167,8 +167,8 @@ def test_a_scheduler_and_a_loss_survive_a_resume(cli, small, monkeypatch, schedu
 
 def test_a_loss_gets_the_class_weights_and_no_unscored_epoch(small):
     smooth = "++model.train.loss={_target_:torch.nn.CrossEntropyLoss,label_smoothing:0.1}"
-    task, _ = hypnotorch.build(*small, "model=chambon", smooth)
-    counts = torch.from_numpy(task.data.training_labels(0)).long().bincount()
+    task, data = hypnotorch.build(*small, "model=chambon", smooth)
+    counts = torch.from_numpy(data.prepared.training_labels(0)).long().bincount()
     logits, labels = torch.randn(6, 5), torch.tensor([0, -1, 2, 4, -1, 1])
     expected = functional.cross_entropy(
         logits, labels, counts.sum() / 5 / counts, ignore_index=-1, label_smoothing=0.1

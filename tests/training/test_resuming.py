@@ -7,7 +7,7 @@ import pytest
 from helpers import COMMAND, NARROW, assert_same_runs, read_csv, spawn
 
 from hypnotorch.tasks import probe
-from hypnotorch.training.pass_end import PassEndCallback
+from hypnotorch.training.resuming import ResumableCheckpoint
 
 DEEP = ["model=deepsleepnet", *NARROW["deepsleepnet"], "trainer.max_epochs=3"]
 PLATEAU = [
@@ -42,15 +42,15 @@ def heed_interrupts():
 @pytest.mark.slow
 def test_a_run_stopped_in_every_pass_ends_as_one_never_stopped(cli, small, monkeypatch, recipe):
     cli("train", *small, *recipe, "hydra.run.dir=whole")
-    end, stopped = PassEndCallback.on_train_batch_start, set()
+    end, stopped = ResumableCheckpoint.on_train_batch_start, set()
 
     def stop_once(callback, *arguments):
-        if (where := (callback.task.phase, callback.state.passes)) not in stopped:
+        if (where := (callback.recipe.phase, callback.state.passes)) not in stopped:
             stopped.add(where)
             raise KeyboardInterrupt
         end(callback, *arguments)
 
-    monkeypatch.setattr(PassEndCallback, "on_train_batch_start", stop_once)
+    monkeypatch.setattr(ResumableCheckpoint, "on_train_batch_start", stop_once)
     result = cli("train", *small, *recipe, "hydra.run.dir=broken", fails=True)
     assert result.code == 130 and "resume=broken" in result.err
     for remaining in reversed(range(len(read_csv("whole/history.csv")))):

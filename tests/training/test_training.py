@@ -9,7 +9,7 @@ from safetensors.torch import load_file
 from sklearn.metrics import cohen_kappa_score
 
 import hypnotorch
-from hypnotorch.tasks.staging import Staging
+from hypnotorch.tasks.staging import StagingModule
 
 QUICK = ["model=chambon", "trainer.max_epochs=2"]
 
@@ -21,7 +21,7 @@ def weights(run):
 def test_a_run_leaves_all_its_files(trained):
     metrics, rows = read_json(trained / "metrics.json"), read_csv(trained / "predictions.csv")
     keys = "kappa accuracy balanced_accuracy macro_f1 loss n_epochs confusion per_stage per_subject"
-    keys += " per_cohort"
+    keys += " per_cohort cross_entropy"
     assert set(metrics["val"]) == {*keys.split(), "calibration"}
     assert set(metrics["test"]) == set(metrics["val"])
     assert (
@@ -39,7 +39,7 @@ def test_a_run_leaves_all_its_files(trained):
     for name in ("best", "last"):
         assert (
             torch.load(trained / f"checkpoints/{name}.ckpt", weights_only=True)["format_version"]
-            == 3
+            == 4
         )
 
 
@@ -133,7 +133,7 @@ def test_the_rate_falls_training_stops_and_the_best_weights_are_tested(cli, smal
 @pytest.fixture
 def steps(monkeypatch):
     """What each training step saw and returned."""
-    seen, step = [], Staging.training_step
+    seen, step = [], StagingModule.training_step
 
     def spy(task, batch, _):
         result = step(task, batch)
@@ -149,12 +149,13 @@ def steps(monkeypatch):
                 "groups": groups,
                 "first": first,
                 "clip": task.trainer.gradient_clip_val,
+                "loss": result,
+                "data_loss": task.trainer.callback_metrics["train/loss"],
             }
-            | result
         )
         return result
 
-    monkeypatch.setattr(Staging, "training_step", spy)
+    monkeypatch.setattr(StagingModule, "training_step", spy)
     return seen
 
 
@@ -217,12 +218,12 @@ def test_mixed_precision_and_clipping_work_on_the_cpu(cli, small, steps, model):
 
 @pytest.mark.slow
 def test_nan_stops_the_run_and_keeps_the_last_good_checkpoint(cli, small, monkeypatch):
-    step = Staging.training_step
+    step = StagingModule.training_step
 
     def poisoned(task, batch, _):
         return step(task, (batch[0] * (np.nan if task.current_epoch else 1), batch[1]))
 
-    monkeypatch.setattr(Staging, "training_step", poisoned)
+    monkeypatch.setattr(StagingModule, "training_step", poisoned)
     assert (
         "NaN or infinite in pass 2"
         in cli("train", *small, *QUICK, "hydra.run.dir=run", fails=True).err

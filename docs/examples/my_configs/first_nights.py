@@ -1,4 +1,4 @@
-from hypnotorch.data.sources.source import Night, Source
+from hypnotorch.data import Night, Source
 
 
 class FirstNights(Source):

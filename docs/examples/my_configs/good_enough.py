@@ -7,6 +7,6 @@ class GoodEnough(Callback):
     def __init__(self, kappa: float) -> None:
         self.kappa = kappa
 
-    def on_validation_end(self, trainer: Trainer, task: LightningModule) -> None:
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.callback_metrics["val/kappa"] >= self.kappa:
             trainer.should_stop = True

@@ -7,7 +7,7 @@ import numpy as np
 
 from hypnotorch.agreement.scorers import Scorer, Scoring
 from hypnotorch.errors import HypnotorchError, counted, listing
-from hypnotorch.evaluation.agreement import ScoredBySeveral, poor_kappa
+from hypnotorch.evaluation.agreement import MultiScorerNight, poor_kappa
 from hypnotorch.evaluation.scores import confusion_matrix
 from hypnotorch.hypnogram import DAY_SECONDS, STAGES, UNSCORED, Hypnogram, Stages
 from hypnotorch.io.hypnograms.grid import SLACK
@@ -15,7 +15,7 @@ from hypnotorch.io.hypnograms.grid import SLACK
 
 def align_nights(
     scorers: Mapping[str, Scorer], candidates: Mapping[str, Scorer]
-) -> tuple[list[ScoredBySeveral], list[str]]:
+) -> tuple[list[MultiScorerNight], list[str]]:
     """Return the nights that at least two have scored, and a warning for each thing amiss."""
     everyone = {**scorers, **candidates}
     names = {key: s.night for own in reversed(everyone.values()) for key, s in own.items()}
@@ -37,7 +37,7 @@ def align_nights(
         warnings += [f"{names[key]}: {fault}" if key else fault for fault in faults]
         if len(stages) > 1 and stages.keys() & scorers.keys():
             nights.append(
-                ScoredBySeveral(
+                MultiScorerNight(
                     name=names[key],
                     scorers={name: own for name, own in stages.items() if name in scorers},
                     candidates={name: own for name, own in stages.items() if name in candidates},

@@ -10,7 +10,7 @@ from typing import Any
 from hypnotorch.agreement.aligning import align_nights
 from hypnotorch.agreement.scorers import read_scorers
 from hypnotorch.errors import HypnotorchError, listing, os_errors_explained
-from hypnotorch.evaluation.agreement import ScoredBySeveral, consensus, measure_agreement
+from hypnotorch.evaluation.agreement import MultiScorerNight, consensus, measure_agreement
 from hypnotorch.files import refuse_foreign_file, write_json
 from hypnotorch.hypnogram import STAGE_SETS, Hypnogram, StageSet
 from hypnotorch.io.hypnograms import HypnogramOptions, is_prediction
@@ -34,7 +34,7 @@ class Agreement:
     pairs: list[dict[str, Any]] = field(repr=False)
     consensus: dict[str, Any]
     warnings: list[str]
-    nights: list[ScoredBySeveral] = field(repr=False)
+    nights: list[MultiScorerNight] = field(repr=False)
     stage_set: StageSet = field(repr=False)
 
     def save(self, folder: PathLike) -> Path:

@@ -27,9 +27,12 @@ from hypnotorch.errors import (
     require_extra,
     user_traceback,
 )
-from hypnotorch.evaluation.scores import HEADLINE, format_score
+from hypnotorch.evaluation.scores import HEADLINE, format_score, monitor_mode
 from hypnotorch.experiments.compose import CONFIGS, prepare_overrides, reword_hydra_errors
 from hypnotorch.experiments.job import Job, resolve_config
+from hypnotorch.experiments.keys import config_key
+from hypnotorch.experiments.settings import Settings
+from hypnotorch.naming import spelling
 from hypnotorch.runs.folder import RunFolder
 from hypnotorch.runs.results import summary_rows, validation_scores
 from hypnotorch.terminal import print_table, show_messages
@@ -96,10 +99,10 @@ def run(command: str, arguments: list[str]) -> int:
         raise _unfinished(error) from error
     finally:
         sys.argv = argv
-    if outcomes.faults and not outcomes.n_finished:
-        raise _unfinished(outcomes.faults[0]) if sweeping else outcomes.faults[0]
-    if outcomes.faults:
-        log.warning(f"The search went on past {counted(len(outcomes.faults), 'failed trial')}.")
+    if outcomes.errors and not outcomes.n_finished:
+        raise _unfinished(outcomes.errors[0]) if sweeping else outcomes.errors[0]
+    if outcomes.errors:
+        log.warning(f"The search went on past {counted(len(outcomes.errors), 'failed trial')}.")
     return 0
 
 
@@ -111,7 +114,7 @@ class _JobError(HypnotorchError):
 class _Outcomes:
     """What came of the jobs, and what Hydra is told of each."""
 
-    faults: list[Exception] = field(default_factory=list)
+    errors: list[Exception] = field(default_factory=list)
     n_finished: int = 0
 
     def run(self, job: Callable[[], float | None]) -> float | None:
@@ -124,13 +127,13 @@ class _Outcomes:
         except Exception as error:
             if not sweeping and not is_user_error(error):
                 raise
-            self.faults.append(_released(error) if sweeping else error)
+            self.errors.append(_without_traceback(error) if sweeping else error)
         _free_memory()
         if sweeping and _has_peers():  # They may still be in this job, and would join the next.
             raise SystemExit(1)
         if sweeping and worst is None:  # The sweeper must learn that this job has failed.
-            raise self.faults[-1]
-        return worst  # Raised through Hydra, a single job's fault would get a second message.
+            raise self.errors[-1]
+        return worst  # Raised through Hydra, a single job's error would get a second message.
 
 
 def _worst_score(context: Any) -> float | None:
@@ -141,11 +144,11 @@ def _worst_score(context: Any) -> float | None:
 
 
 def _unfinished(first: Exception) -> HypnotorchError:
-    return HypnotorchError(f"Not every job of the sweep finished. The first fault: {first}")
+    return HypnotorchError(f"Not every job of the sweep finished. The first error: {first}")
 
 
-def _released(error: Exception) -> Exception:
-    """Report a job's fault now, and return it bare: Hydra would keep its frames' tensors alive."""
+def _without_traceback(error: Exception) -> Exception:
+    """Report a job's error now, and return it bare: Hydra would keep its frames' tensors alive."""
     number = HydraConfig.get().job.num
     if is_user_error(error):
         print(user_traceback(error), end="", file=sys.stderr)
@@ -192,6 +195,7 @@ def _check_flags(arguments: list[str], sweeping: bool) -> None:
         raise HypnotorchError("--cfg and --info show one job's config, so leave out -m.")
 
 
+@spelling(config_key)
 def _run_job(command: str, config: DictConfig, model: str | None) -> float | None:
     show_messages()  # A launcher may have started a new process.
     context = HydraConfig.get()
@@ -199,7 +203,7 @@ def _run_job(command: str, config: DictConfig, model: str | None) -> float | Non
     try:
         job = _resolve(config, context, folder, model)
         if command == "train":
-            _check_search(job.config, context)
+            _check_search(job.settings, context)
         process.keep_freed_memory()
         from hypnotorch.experiments import train  # after the checks, since it is a slow import
 
@@ -237,6 +241,8 @@ def _print_summary(run: RunFolder) -> None:
         summary |= {f"test, {cohort}": scores for cohort, scores in cohorts.items()}
     rows = []
     for name, scores in summary.items():
+        if scores["accuracy"] is None:
+            continue
         count = f"{scores['n_epochs']:,}" if "n_epochs" in scores else ""
         rows.append([name, *(format_score(scores[key]) for key in HEADLINE), count])
     if rows:
@@ -248,14 +254,13 @@ def _print_summary(run: RunFolder) -> None:
     print(f"Report: {run.report}", flush=True)
 
 
-def _check_search(config: dict[str, Any], context: Any) -> None:
+def _check_search(settings: Settings, context: Any) -> None:
     """A search only ever sees a validation score, and must push it the right way."""
     if _worst_score(context) is None:
         return
-    if config["data"]["split"]["val"] in ([], 0):
+    if not settings.data.split.val:
         raise HypnotorchError("A search needs validation subjects: set data.split.val.")
-    direction = "minimize" if config["objective"] == "loss" else "maximize"
+    objective = settings.run.objective
+    direction = f"{monitor_mode(objective)}imize"
     if direction not in str(context.sweeper.direction):
-        raise HypnotorchError(
-            f"objective={config['objective']} needs hydra.sweeper.direction={direction}."
-        )
+        raise HypnotorchError(f"objective={objective} needs hydra.sweeper.direction={direction}.")

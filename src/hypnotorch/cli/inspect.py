@@ -12,7 +12,7 @@ from hypnotorch.cli.flags import add_hypnogram_flags, add_sample_flags
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.evaluation.scores import format_score
 from hypnotorch.evaluation.statistics import TITLES, sleep_statistics, statistic_title
-from hypnotorch.hypnogram import Hypnogram, Start, count_stages
+from hypnotorch.hypnogram import Hypnogram, StartTime, count_stages
 from hypnotorch.io.hypnograms import (
     HypnogramOptions,
     NoStagesError,
@@ -147,7 +147,7 @@ def _notes(hypnogram: Hypnogram, options: HypnogramOptions) -> list[str]:
     return notes
 
 
-def _clock(start: Start | None) -> str | None:
+def _clock(start: StartTime | None) -> str | None:
     if start is None:
         return None
     minutes, seconds = divmod(int(start.seconds), 60)

@@ -1,1 +1,36 @@
-"""Sources, the store, splits, samplers and the DataModule."""
+"""Sources, the store, splits, samplings and the DataModule."""
+
+from hypnotorch.data.pretext_sampling import (
+    Pairs,
+    PretextSampling,
+    Stretches,
+    Triples,
+    UnlabelledEpochs,
+)
+from hypnotorch.data.sampling import (
+    BalancedSequences,
+    ConsecutiveSequences,
+    Epochs,
+    Nights,
+    Sampling,
+    Sequences,
+)
+from hypnotorch.data.sources.source import Night, Source
+from hypnotorch.preprocessing import Preprocessing
+
+__all__ = [
+    "BalancedSequences",
+    "ConsecutiveSequences",
+    "Epochs",
+    "Night",
+    "Nights",
+    "Pairs",
+    "Preprocessing",
+    "PretextSampling",
+    "Sampling",
+    "Sequences",
+    "Source",
+    "Stretches",
+    "Triples",
+    "UnlabelledEpochs",
+]

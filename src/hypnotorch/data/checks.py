@@ -47,11 +47,9 @@ def option_warnings(opened: Sequence[OpenedNight], options: DataOptions) -> list
     return warnings
 
 
-def review_warnings(opened: Sequence[OpenedNight], held_out: Sequence[str]) -> list[str]:
-    """Return a warning if a night of the `held_out` subjects was reviewed only in part."""
-    partly = [
-        n.night.name for n in opened if n.hypnogram.n_from_model and n.night.subject in held_out
-    ]
+def review_warnings(held_out: Sequence[PreparedNight]) -> list[str]:
+    """Return a warning if a held-out night was reviewed only in part."""
+    partly = [night.name for night in held_out if night.partly_reviewed]
     return [f"{listing(partly)}: {UNFAIR_SAMPLE}"] if partly else []
 
 

@@ -1,7 +1,6 @@
 """The datasets: batches of epochs from any nights under one index, and whole nights."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -10,13 +9,13 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from hypnotorch.data.augmentations import Augmentation
+from hypnotorch.data.batch import Batch, Groups
+from hypnotorch.data.facts import NightFacts
 from hypnotorch.data.nights import PreparedNight
 from hypnotorch.data.samplers import PADDING, BatchIndices, Indices
 from hypnotorch.data.store import FileHandleCache, StoredNight
-from hypnotorch.hypnogram import UNSCORED
+from hypnotorch.hypnogram import UNSCORED, Stages
 from hypnotorch.io.recordings.recording import Signal
-
-Groups = Sequence[Sequence[int]]
 
 
 class EpochDataset(Dataset[tuple[Tensor, ...]]):
@@ -79,6 +78,10 @@ class EpochDataset(Dataset[tuple[Tensor, ...]]):
                 night.read_into(self._files.get(night), epoch, target[: night.shape[1]])
         return result
 
+    def locate(self, epochs: Indices) -> tuple[Indices, Indices]:
+        """Return the night of each epoch, and its place in that night. Padding has -1 for both."""
+        return self._owners(epochs), np.where(epochs == PADDING, PADDING, self._stored_at[epochs])
+
     def _owners(self, epochs: Indices) -> Indices:
         return np.searchsorted(self.bounds, epochs, side="right") - 1
 
@@ -107,26 +110,62 @@ def _pick_any(x: Signal, labels: Indices, rng: Generator) -> Signal:
     return picked
 
 
-class NightBatch(NamedTuple):
-    """A whole night as one batch."""
+class BatchDataset(Dataset[Batch]):
+    """The batches that a sampler describes, each with what is known of its samples.
 
-    x: Tensor  # (epochs, channels, samples)
-    labels: Tensor  # (epochs,), -1 where unscored
-    groups: Groups
+    Args:
+        nights: The index in `facts` of each of the nights in `windows`.
+        single: Leave out the axis of epochs, since each sample has one.
+    """
+
+    def __init__(
+        self, windows: EpochDataset, nights: Indices, facts: NightFacts, single: bool
+    ) -> None:
+        self.windows, self.nights, self.facts, self.single = windows, nights, facts, single
+
+    def __getitem__(self, request: BatchIndices) -> Batch:
+        x, labels, *continued = self.windows[request]
+        owners, places = self.windows.locate(request.epochs)
+        if self.single:
+            x, labels, places = x[:, 0], labels[:, 0], places[:, 0]
+        batch = _batch(x, labels, places, self.nights[owners[:, 0]], self.facts)
+        batch.continued = continued[0] if continued else None
+        return batch
 
 
-class NightDataset(Dataset[NightBatch]):
-    """Whole nights by their number. None gives an empty one."""
+class NightDataset(Dataset[Batch]):
+    """Whole nights by their index. None gives a batch without epochs.
 
-    def __init__(self, nights: Sequence[PreparedNight]) -> None:
-        self.nights = nights
+    Args:
+        labels: For some nights, what is left of their stages under a label budget.
+    """
 
-    def __len__(self) -> int:
-        return len(self.nights)
+    def __init__(
+        self, nights: Sequence[PreparedNight], facts: NightFacts, labels: Mapping[int, Stages]
+    ) -> None:
+        self.nights, self.facts, self.labels = nights, facts, labels
 
-    def __getitem__(self, index: int | None) -> NightBatch:
-        if index is None:
-            return NightBatch(torch.empty(0, 0, 0), torch.empty(0, dtype=torch.long), [])
+    def __getitem__(self, index: int | None) -> Batch:
+        epochs = slice(0 if index is None else None)
+        index = index or 0
         night = self.nights[index]
-        labels = torch.from_numpy(night.stages).long()
-        return NightBatch(torch.from_numpy(night.windows[:]), labels, night.groups)
+        x = torch.from_numpy(night.windows[epochs])
+        labels = torch.from_numpy(self.labels.get(index, night.stages)[epochs]).long()
+        batch = _batch(x, labels, np.arange(len(x)), np.full(len(x), index), self.facts)
+        batch.groups, batch.scored = (
+            night.groups,
+            torch.from_numpy(night.stages[epochs] != UNSCORED),
+        )
+        return batch
+
+
+def _batch(x: Tensor, labels: Tensor, places: Indices, nights: Indices, facts: NightFacts) -> Batch:
+    return Batch(
+        x=x,
+        labels=labels,
+        epoch=torch.from_numpy(places),
+        night=torch.from_numpy(nights),
+        subject=torch.from_numpy(facts.subject[nights]),
+        cohort=torch.from_numpy(facts.cohort[nights]),
+        covariates={name: torch.from_numpy(own[nights]) for name, own in facts.covariates.items()},
+    )

@@ -1,8 +1,10 @@
 """One night, from its files to stored windows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any, Self, get_args
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from hypnotorch.data.store import StoredNight, store_night
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.hypnogram import (
     UNSCORED,
+    USUAL_EPOCH_SECONDS,
     Hypnogram,
     Stages,
     epochs_between,
@@ -31,9 +34,10 @@ from hypnotorch.io.recordings.datasets import known_dataset
 from hypnotorch.io.recordings.identify import wearable_device
 from hypnotorch.io.recordings.leads import Leads
 from hypnotorch.io.recordings.measures import STEP_SECONDS
-from hypnotorch.io.recordings.montage import ChosenLeads, Montage, input_groups
+from hypnotorch.io.recordings.montage import ChosenLeads, Mode, Montage, input_groups
 from hypnotorch.io.recordings.quality import SignalQuality, check_signals, describe_choice
 from hypnotorch.io.recordings.recording import Recording, microvolts_per
+from hypnotorch.naming import option
 from hypnotorch.preprocessing import Mask, Preprocessing
 
 _FLAT_SHARE = 0.01  # of the scored epochs; any long night has a few
@@ -48,6 +52,29 @@ class InputSpec:
     trained: bool = False  # Its inputs are settled, and cannot follow the cohort.
     labels: bool = True
     skips_blanks: bool = False  # Gaps and flat epochs count as unscored, and are never drawn.
+    n_chans: int | None = None  # of a trained network, which gets zeros for what a night lacks
+
+    @classmethod
+    def for_new_network(
+        cls,
+        steps: Preprocessing,
+        options: DataOptions,
+        mode: Mode,
+        *,
+        labels: bool,
+        skips_blanks: bool,
+    ) -> Self:
+        """Return the inputs of a network that is built by hand. It prefers one central EEG lead."""
+        if mode not in get_args(Mode):
+            raise HypnotorchError(
+                f"{option('channel_mode', mode)} is none of {listing(get_args(Mode))}."
+            )
+        if steps.epoch_seconds not in (USUAL_EPOCH_SECONDS, options.epoch_seconds):
+            raise HypnotorchError("epoch_seconds differs from that of the preprocessing. Give one.")
+        names = {"fixed": ["C4-M1"], "pairs": ["C4-M1", "E1-M2"], "any": []}[mode]
+        montage = Montage([[name] for name in names], list(map(channels.kind_of, names)), mode)
+        steps = replace(steps, epoch_seconds=options.epoch_seconds)
+        return cls(montage, steps, labels=labels, skips_blanks=skips_blanks)
 
 
 @dataclass(frozen=True)
@@ -88,6 +115,8 @@ class PreparedNight:
     quality: SignalQuality
     device: str | None  # the headband or ear device that its labels belong to
     units_known: bool
+    covariates: Mapping[str, Any]
+    partly_reviewed: bool  # A person has checked only some of a model's stages.
     notes: tuple[str, ...] = ()
 
     @property
@@ -130,12 +159,12 @@ def open_night(night: Night, options: DataOptions, cache_dir: Path) -> OpenedNig
 def prepare_night(opened: OpenedNight, input_spec: InputSpec, cache_dir: Path) -> PreparedNight:
     """Choose a night's channels, store its windows and check its signal."""
     night, recording, montage = opened.night, opened.recording, input_spec.montage
-    option = "'data.channels=[A,B]'"
+    way_out = "'data.channels=[A,B]'"
     if night.channels:
-        option = f"the manifest's channels cell for {night.name}"
-        montage = montage.named([[name] for name in night.channels], option)
+        way_out = f"the manifest's channels cell for {night.name}"
+        montage = montage.named([[name] for name in night.channels], way_out)
         opened.leads.options.check_named_channels(night.channels)
-    choice = montage.choose(opened.leads, option)
+    choice = montage.choose(opened.leads, way_out)
     stored = store_night(
         cache_dir,
         night.name,
@@ -168,6 +197,8 @@ def prepare_night(opened: OpenedNight, input_spec: InputSpec, cache_dir: Path) -
         quality=_quality(opened, choice, stored, scored),
         device=wearable_device(recording),
         units_known=all(microvolts_per(channel.unit) is not None for channel in read),
+        covariates=night.covariates,
+        partly_reviewed=opened.hypnogram.n_from_model > 0,
         notes=(*recording.notes, *opened.hypnogram.notes, *describe_choice(opened.leads, choice)),
     )
 

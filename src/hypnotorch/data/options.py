@@ -41,6 +41,7 @@ class DataOptions(Options):
     in_bed: bool = False
     hypnogram: HypnogramKeys = HypnogramKeys()
     split: SplitOptions = SplitOptions()
+    covariates: list[str] = Field(default_factory=list)
     labels_per_class: int | None = Field(None, ge=1)
     batch_size: int | None = Field(None, ge=1)
     num_workers: int | None = Field(None, ge=0)

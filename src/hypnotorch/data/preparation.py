@@ -1,14 +1,16 @@
-"""From a source to stored, split nights. Any number of processes may do this at once."""
+"""From a source to stored nights. Any number of processes may do this at once."""
 
 import logging
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import replace
 from typing import TypeVar
 
 from hypnotorch.data import checks
 from hypnotorch.data.cohort_channels import choose_for_cohort
+from hypnotorch.data.facts import check_covariates
 from hypnotorch.data.nights import InputSpec, OpenedNight, PreparedNight, open_night, prepare_night
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.prepared import PreparedData
@@ -25,7 +27,7 @@ log = logging.getLogger(__name__)
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_FAULTS_SHOWN = 10
+_ERRORS_SHOWN = 10
 _LONG_SECONDS = 30 * 3600  # A longer recording takes a gigabyte to prepare, so they take turns.
 
 
@@ -33,31 +35,32 @@ def prepare_nights(
     source: Source,
     options: DataOptions,
     input_spec: InputSpec,
-    split: bool = True,
-    again: bool = False,
+    *,
+    will_split: bool = False,
+    check_exclusions: bool = True,
 ) -> PreparedData:
-    """Fetch and store what is missing.
+    """Fetch and store what is missing. Every subject is a test subject until `split_nights`.
 
     Args:
-        split: If false, every subject is a test subject.
-        again: These are some of a run's nights, which need not have every excluded channel.
+        will_split: Refuse an impossible split now, before any download.
+        check_exclusions: Refuse to exclude a channel that none of these nights has.
     """
     wanted = _select(source.find(), options)
     cohorts = cohorts_of(wanted)
-    # What can be known before any download.
-    if split:
+    check_covariates(wanted, options.covariates)
+    if will_split:
         options.split.apply([night.subject for night in wanted], cohorts)
     input_spec = _with_named_channels(input_spec, options, source)
 
     jobs = options.prepare_jobs
-    opened, faults = _for_each(
+    opened, errors = _for_each(
         lambda n: open_night(n, options, source.cache_dir), source.fetch(wanted), "Reading", jobs
     )
     if input_spec.labels:
-        opened = _with_labels(opened, source, lenient=bool(faults))
+        opened = _with_labels(opened, source, lenient=bool(errors))
     nights: list[PreparedNight] = []
     if opened:
-        if not again:
+        if check_exclusions:
             options.leads.check_exclusions(night.recording for night in opened)
         input_spec = _with_cohort_channels(input_spec, options, opened)
         if jobs is None and any(night.recording.span > _LONG_SECONDS for night in opened):
@@ -68,23 +71,24 @@ def prepare_nights(
             "Preparing",
             jobs,
         )
-        faults += more
+        errors += more
     checks.log_notes(nights)
-    _check_faults(faults, len(nights), options)
+    _check_errors(errors, len(nights), options)
 
-    everyone = sorted({night.subject for night in nights})
-    parts = Split([], [], everyone)
-    if split:
-        # Subjects without stages could not be tested on, so they only ever pre-train.
-        labelled = sorted({night.subject for night in nights if night.labelled})
-        parts = options.split.apply(labelled or everyone, cohorts)
-        parts = parts._replace(train=sorted(set(everyone) - {*parts.val, *parts.test}))
-    warnings = [f"Skipped: {fault}" for fault in faults]
+    warnings = [f"Skipped: {error}" for error in errors]
     warnings += checks.option_warnings(opened, options) + checks.signal_warnings(nights, input_spec)
-    warnings += checks.review_warnings(opened, [*parts.val, *parts.test])
-    data = PreparedData(nights, parts, options, input_spec, warnings)
+    everyone = sorted({night.subject for night in nights})
+    data = PreparedData(nights, Split([], [], everyone), options, input_spec, cohorts, warnings)
     checks.log_summary(data)
     return data
+
+
+def split_nights(data: PreparedData) -> Split:
+    """Split the subjects. Those without stages could not be tested on, so they only pre-train."""
+    everyone = {night.subject for night in data.nights}
+    labelled = {night.subject for night in data.nights if night.labelled}
+    split = data.options.split.apply(sorted(labelled or everyone), data.cohorts)
+    return split._replace(train=sorted(everyone - {*split.val, *split.test}))
 
 
 def _select(nights: list[Night], options: DataOptions) -> list[Night]:
@@ -127,7 +131,7 @@ def _with_cohort_channels(
         raise HypnotorchError("This model prefers no channels: name them with data.channels.")
     unlisted = [night.leads for night in opened if not night.night.channels]
     if listed := [night.night.channels for night in opened if night.night.channels]:
-        return replace(input_spec, montage=_like(listed, unlisted, montage.mode))
+        return replace(input_spec, montage=_manifest_montage(listed, unlisted, montage.mode))
     chosen, changes = choose_for_cohort(
         unlisted, montage.names, montage.mode, options.common_channels
     )
@@ -139,8 +143,8 @@ def _with_cohort_channels(
     return replace(input_spec, montage=chosen)
 
 
-def _like(listed: list[tuple[str, ...]], unlisted: list[Leads], mode: Mode) -> Montage:
-    """Return the channels that a manifest lists, and for its other nights the like."""
+def _manifest_montage(listed: list[tuple[str, ...]], unlisted: list[Leads], mode: Mode) -> Montage:
+    """Return the manifest's channels. Nights without an entry get channels of the same kinds."""
     slots = [list(names) for names in zip(*listed, strict=False)]
     if unlisted:
         others, _ = choose_for_cohort(unlisted, [slot[0] for slot in slots], mode)
@@ -167,16 +171,16 @@ def _with_labels(opened: list[OpenedNight], source: Source, lenient: bool) -> li
     return [night for night in opened if night.labelled]
 
 
-def _check_faults(faults: list[str], n_prepared: int, options: DataOptions) -> None:
-    if not faults or (options.skip_unreadable and n_prepared):
+def _check_errors(errors: list[str], n_prepared: int, options: DataOptions) -> None:
+    if not errors or (options.skip_unreadable and n_prepared):
         return
-    lines = faults[:_FAULTS_SHOWN]
-    if len(faults) > _FAULTS_SHOWN:
-        lines.append(f"... and {len(faults) - _FAULTS_SHOWN} more.")
+    lines = errors[:_ERRORS_SHOWN]
+    if len(errors) > _ERRORS_SHOWN:
+        lines.append(f"... and {len(errors) - _ERRORS_SHOWN} more.")
     if n_prepared:
         lines.append(
             f"The rest ({counted(n_prepared, 'recording')}) is prepared and kept. "
-            "To go on with that alone, add data.skip_unreadable=true."
+            "To continue with that alone, add data.skip_unreadable=true."
         )
     raise HypnotorchError("\n".join(lines))
 
@@ -184,20 +188,20 @@ def _check_faults(faults: list[str], n_prepared: int, options: DataOptions) -> N
 def _for_each(
     work: Callable[[Item], Result], items: Sequence[Item], description: str, n_jobs: int | None
 ) -> tuple[list[Result], list[str]]:
-    """Return the results of `work`, and the message for each item that is at fault.
+    """Return the results of `work`, and the message for each item that has an error.
 
     Threads suffice, since NumPy and SciPy release the interpreter's lock.
     """
-    results, faults = [], []
+    results, errors = [], []
     pool = ThreadPoolExecutor(n_jobs or min(os.cpu_count() or 1, 8))
     try:
         with progress_bar() as bar:
-            futures = [pool.submit(work, item) for item in items]
+            futures = [pool.submit(copy_context().run, work, item) for item in items]
             for future in bar.track(futures, description=description):
                 try:
                     results.append(future.result())
                 except HypnotorchError as error:
-                    faults.append(str(error))
+                    errors.append(str(error))
     finally:
         pool.shutdown(cancel_futures=True)
-    return results, faults
+    return results, errors

@@ -1,12 +1,15 @@
-"""A run's nights, stored and split. Plain data, which a task can keep and a worker can copy."""
+"""A run's nights, stored and split. They are plain data, which a worker can copy."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from hypnotorch.data.facts import NightFacts
 from hypnotorch.data.nights import InputSpec, PreparedNight
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.samplers import keep_labels
+from hypnotorch.data.sources.source import Cohorts
 from hypnotorch.data.splits import Split
 from hypnotorch.hypnogram import Stages, StageSet
 
@@ -19,12 +22,27 @@ class PreparedData:
     split: Split
     options: DataOptions
     input_spec: InputSpec  # with the channels that were chosen
+    cohorts: Cohorts  # the subjects of each, if there are several
     warnings: list[str] = field(default_factory=list)
 
     def part(self, name: str) -> list[PreparedNight]:
         """Return the nights of "train", "val" or "test"."""
+        return [self.nights[index] for index in self.indices(name)]
+
+    def indices(self, name: str) -> list[int]:
+        """Return the places in `nights` of those of "train", "val" or "test"."""
         subjects = set(getattr(self.split, name))
-        return [night for night in self.nights if night.subject in subjects]
+        return [index for index, night in enumerate(self.nights) if night.subject in subjects]
+
+    @cached_property
+    def facts(self) -> NightFacts:
+        """The subject, cohort and covariates of each night, as numbers."""
+        return NightFacts.of(self.nights, self.options.name, self.options.covariates)
+
+    @property
+    def fingerprints(self) -> list[str]:
+        """The digests by which the nights are known under other names."""
+        return [night.fingerprint for night in self.nights if night.fingerprint]
 
     @property
     def stage_set(self) -> StageSet:
@@ -44,7 +62,7 @@ class PreparedData:
     @property
     def n_chans(self) -> int:
         """The most channels that the network reads at once."""
-        return max(len(night.groups[0]) for night in self.nights)
+        return self.input_spec.n_chans or max(len(night.groups[0]) for night in self.nights)
 
     def training_labels(self, seed: int) -> Stages:
         """Return the labels that training may see, for the training nights one after another."""

@@ -1,7 +1,8 @@
 """Splitting subjects, never nights or epochs, into training, validation and test."""
 
-from collections.abc import Sequence
-from typing import Annotated, NamedTuple, Self
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -9,6 +10,8 @@ from pydantic import Field, model_validator
 from hypnotorch.data.sources.source import Cohorts, SubjectRef, match_subjects, named_cohort
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.options import Options
+
+log = logging.getLogger(__name__)
 
 Share = Annotated[float, Field(ge=0, lt=1)] | list[SubjectRef]
 
@@ -89,6 +92,34 @@ class SplitOptions(Options):
                 f"train on. {advice}"
             )
         return Split(sorted(train), sorted(val), sorted(test))
+
+
+def split_record(split: Split, options: SplitOptions, fingerprints: list[str]) -> dict[str, Any]:
+    """Return what a checkpoint holds of a split: its subjects, its keys and its nights."""
+    return {"split": split._asdict(), "keys": options.model_dump(), "fingerprints": fingerprints}
+
+
+def restore_split(
+    record: Mapping[str, Any], own: Split, options: SplitOptions, fingerprints: list[str]
+) -> Split:
+    """Return a checkpoint's split, since a new one could test on whom it was trained on.
+
+    Other nights, or a split that was asked for with other keys, keep their `own`.
+    """
+    other_keys = record.get("keys", options.model_dump()) != options.model_dump()
+    other_nights = "fingerprints" in record and set(record["fingerprints"]).isdisjoint(fingerprints)
+    if not record.get("split") or other_keys or other_nights:
+        return own
+    saved = Split(*(record["split"][part] for part in Split._fields))
+    then, now = ({*one.train, *one.val, *one.test} for one in (saved, own))
+    if gone := sorted(then - now):
+        raise HypnotorchError(
+            f"The data of the checkpoint no longer has {listing(gone)}. Restore those recordings, "
+            "or start a new run from its model."
+        )
+    if added := sorted(now - then):
+        log.warning(f"The checkpoint keeps its split, which leaves out the new {listing(added)}.")
+    return saved
 
 
 def _count(fraction: float, total: int) -> int:

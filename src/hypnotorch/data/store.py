@@ -57,8 +57,9 @@ class StoredNight:
     def __getitem__(self, epochs: slice) -> Signal:
         first, stop, _ = epochs.indices(len(self))
         windows = np.empty((stop - first, *self.shape[1:]), "<f4")
-        with self.open() as file:
-            self.read_into(file, first, windows)
+        if len(windows):
+            with self.open() as file:
+                self.read_into(file, first, windows)
         return windows
 
     def open(self) -> BinaryIO:

@@ -20,21 +20,21 @@ from hypnotorch.evaluation.scores import (
     scores,
 )
 from hypnotorch.evaluation.statistics import bland_altman, shared_statistics
-from hypnotorch.hypnogram import UNSCORED, Stages, StageSet, Start, count_stages
+from hypnotorch.hypnogram import UNSCORED, Stages, StageSet, StartTime, count_stages
 
 _POOR_KAPPA = 0.3
 _FEWEST_EPOCHS = 60  # outside the commonest stage, for κ to mean much
 
 
 @dataclass(frozen=True)
-class ScoredBySeveral:
+class MultiScorerNight:
     """One night as several scored it, all on one grid."""
 
     name: str
     scorers: dict[str, Stages]
     candidates: dict[str, Stages]
     origin: float  # of the first epoch, in seconds after `start`
-    start: Start | None
+    start: StartTime | None
     epoch_seconds: float
 
     @property
@@ -80,16 +80,16 @@ def poor_kappa(confusion: Any) -> float | None:
     return kappa if counts.sum() - counts.max() >= _FEWEST_EPOCHS and kappa < _POOR_KAPPA else None
 
 
-def measure_agreement(nights: Sequence[ScoredBySeveral], stage_set: StageSet) -> dict[str, Any]:
+def measure_agreement(nights: Sequence[MultiScorerNight], stage_set: StageSet) -> dict[str, Any]:
     """Return what agreement.json holds of the scorers, the candidates, the pairs and consensus."""
     scorers = list(dict.fromkeys(name for night in nights for name in night.scorers))
     candidates = list(dict.fromkeys(name for night in nights for name in night.candidates))
-    yardsticks = {name: _yardsticks(name, nights) for name in scorers}
+    references = {name: _reference_consensus(name, nights) for name in scorers}
     # Where a night has one scorer, a candidate is judged against that scorer.
     for_candidates = [
         {night.name: night.scorers[name] for night in nights if name in night.scorers} | truth
         for name in scorers
-        for truth in yardsticks[name]
+        for truth in references[name]
     ]
 
     def judge(name: str, against: Sequence[Mapping[str, Stages]]) -> dict[str, Any]:
@@ -99,7 +99,7 @@ def measure_agreement(nights: Sequence[ScoredBySeveral], stage_set: StageSet) ->
     whole = [consensus(list(night.scorers.values())).stages for night in nights if night.scorers]
     counts = count_stages(np.concatenate(whole), stage_set)
     return {
-        "scorers": {name: judge(name, yardsticks[name]) for name in scorers},
+        "scorers": {name: judge(name, references[name]) for name in scorers},
         "candidates": {name: judge(name, for_candidates) for name in candidates},
         "pairs": [
             pair
@@ -115,7 +115,7 @@ def _votes(scorings: Sequence[Stages]) -> NDArray[np.int64]:
     return np.sum([own[:, None] == np.arange(5) for own in scorings], axis=0)
 
 
-def _yardsticks(name: str, nights: Sequence[ScoredBySeveral]) -> list[dict[str, Stages]]:
+def _reference_consensus(name: str, nights: Sequence[MultiScorerNight]) -> list[dict[str, Stages]]:
     """Return, by night, the two versions of the others' consensus that a scorer is judged against.
 
     Two others always rank alike, so each of them settles the ties in one version. With more
@@ -176,7 +176,7 @@ def _mean(values: NDArray[np.float64], axis: int) -> Any:
 
 
 def _pair(
-    a: str, b: str, nights: Sequence[ScoredBySeveral], stage_set: StageSet
+    a: str, b: str, nights: Sequence[MultiScorerNight], stage_set: StageSet
 ) -> dict[str, Any] | None:
     shared = [night for night in nights if {a, b} <= night.everyone.keys()]
     if not shared:

@@ -13,6 +13,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from hypnotorch.networks import Network
+from hypnotorch.networks.interfaces import (
+    EmbedsInContext,
+    offers,
+)
 from hypnotorch.networks.network import InferenceWindows
 
 Groups = Sequence[Sequence[int]]
@@ -49,7 +53,7 @@ def predict_night(
     layout = network.inference_windows
     epochs = _epochs_to_read(windows, layout)
     result = torch.full((len(windows), per_epoch * network.n_outputs), torch.nan)
-    with _evaluating(network):
+    with evaluating(network):
         if len(epochs) and layout.embedding_window:
             votes = [_classify(network, _embed_once(network, windows, epochs, g)) for g in groups]
             result[epochs] = torch.stack(votes).mean(0)
@@ -60,10 +64,10 @@ def predict_night(
 
 def embed_night(network: Network, windows: NightWindows, groups: Groups) -> Tensor:
     """Return `(epochs, n_embedding)` on the CPU, with NaN for an epoch that is left out."""
-    layout = network.inference_windows if network.embeds_in_context else InferenceWindows()
+    layout = network.inference_windows if offers(network, EmbedsInContext) else InferenceWindows()
     epochs = _epochs_to_read(windows, layout)
     result = torch.full((len(windows), network.n_embedding or 0), torch.nan)
-    with _evaluating(network):
+    with evaluating(network):
         if len(epochs) and layout.embedding_window:
             result[epochs] = _embed_once(network, windows, epochs, groups[0]).float().cpu()
         elif len(epochs):
@@ -196,11 +200,11 @@ def _inputs(x: Tensor, group: Sequence[int], network: Network) -> Tensor:
 
 
 @contextmanager
-def _evaluating(network: Network) -> Iterator[None]:
-    """Switch off dropout, batch statistics and gradients."""
-    was_training = network.training
+def evaluating(network: Network) -> Iterator[None]:
+    """Switch off dropout, batch statistics, gradients and mixed precision."""
+    was_training, device = network.training, next(network.parameters()).device
     try:
-        with torch.no_grad():
+        with torch.no_grad(), torch.autocast(device.type, enabled=False):
             network.eval()
             yield
     finally:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from hypnotorch.data.nights import PreparedNight
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.models.pipeline import Provenance
 from hypnotorch.models.published import seen_dataset_warning, unseen_device_warning
+from hypnotorch.naming import option
+from hypnotorch.pipeline import Provenance
 
 
 def check_held_out(
@@ -20,7 +21,7 @@ def check_held_out(
         if seen := seen_before(trained_on, data.part(part)):
             raise HypnotorchError(
                 f"{source} was trained on {listing(seen)}, so they cannot be {name} subjects. "
-                "Use the split in the split.json beside it."
+                "Use the split that it was trained with, which its run has in split.json."
             )
     warnings = _of_namesakes(trained_on, [*data.part("val"), *data.part("test")])
     return warnings + _of_validation(trained_on, data.part("test"))
@@ -46,12 +47,18 @@ def overlap_warnings(trained_on: Provenance | None, nights: Sequence[PreparedNig
         unseen_device_warning(trained_on, device) for device in {night.device for night in nights}
     )
     warnings = [fault for fault in (*faults, *devices) if fault]
-    if seen := seen_before(trained_on, nights):
-        warnings.append(
-            f"The model was trained on {listing(seen)}, so these scores are too high. "
-            "Choose other subjects with data.subjects."
-        )
+    warnings += training_overlap(trained_on, nights)
     return warnings + _of_namesakes(trained_on, nights) + _of_validation(trained_on, nights)
+
+
+def training_overlap(trained_on: Provenance | None, nights: Sequence[PreparedNight]) -> list[str]:
+    """Return a warning if a model was trained on some of the nights that it is tested on."""
+    if seen := seen_before(trained_on, nights):
+        return [
+            f"The model was trained on {listing(seen)}, so these scores are too high. "
+            f"Choose other subjects with {option('subjects')}."
+        ]
+    return []
 
 
 def seen_before(trained_on: Provenance | None, nights: Sequence[PreparedNight]) -> list[str]:

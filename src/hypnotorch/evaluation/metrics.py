@@ -19,19 +19,20 @@ from hypnotorch.hypnogram import STAGE_SETS, STAGES, UNSCORED, USUAL_EPOCH_SECON
 
 
 class PooledScores(Metric):
-    """A metric that sums a confusion matrix and the cross-entropy over scored epochs."""
+    """A metric that sums a confusion matrix and the cross-entropy over scored epochs.
+
+    Its `loss` has the class weights that `update` is given, and its `cross_entropy` has none.
+    """
 
     full_state_update = False
     confusion: Tensor
-    loss_sum: Tensor
-    weight_sum: Tensor
+    sums: Tensor  # of the weighted losses, their weights, and the plain losses
 
-    def __init__(self, classes: Sequence[str] = STAGES) -> None:
-        super().__init__()
+    def __init__(self, classes: Sequence[str] = STAGES, over_ranks: bool = True) -> None:
+        super().__init__(sync_on_compute=over_ranks)
         self.classes = classes
         self.add_state("confusion", torch.zeros(len(classes), len(classes)).long(), "sum")
-        self.add_state("loss_sum", torch.zeros(()), "sum")
-        self.add_state("weight_sum", torch.zeros(()), "sum")
+        self.add_state("sums", torch.zeros(3), "sum")
 
     @override
     def update(self, probabilities: Tensor, labels: Tensor, weights: Tensor | None = None) -> None:
@@ -44,13 +45,15 @@ class PooledScores(Metric):
         )
         losses = -probabilities.gather(1, labels[:, None])[:, 0].clamp(min=1e-30).log()
         weight = torch.ones_like(losses) if weights is None else weights[labels]
-        self.loss_sum += (losses * weight).sum()
-        self.weight_sum += weight.sum()
+        self.sums += torch.stack([(losses * weight).sum(), weight.sum(), losses.sum()])
 
     @override
     def compute(self) -> dict[str, Any]:
-        loss = finite_or_none((self.loss_sum / self.weight_sum).item())
-        return {"loss": loss} | summarise_confusion(self.confusion.cpu().numpy(), self.classes)
+        losses = {
+            "loss": finite_or_none((self.sums[0] / self.sums[1]).item()),
+            "cross_entropy": finite_or_none((self.sums[2] / self.confusion.sum()).item()),
+        }
+        return losses | summarise_confusion(self.confusion.cpu().numpy(), self.classes)
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class NightPrediction:
     probabilities: NDArray[np.float32]
     cohort: str = ""
     epoch_seconds: float = USUAL_EPOCH_SECONDS
+    class_weights: Sequence[float] | None = None  # of the model's loss
 
     @property
     def predicted(self) -> Stages:
@@ -140,7 +144,10 @@ def prediction_table(
 
 
 def _pooled(nights: Sequence[NightPrediction]) -> dict[str, Any]:
-    metric = PooledScores(STAGE_SETS[nights[0].probabilities.shape[1]].names)
+    metric = PooledScores(STAGE_SETS[nights[0].probabilities.shape[1]].names, over_ranks=False)
     for night in nights:
-        metric.update(torch.from_numpy(night.probabilities), torch.from_numpy(night.expert).long())
+        weights = None if night.class_weights is None else torch.tensor(night.class_weights)
+        metric.update(
+            torch.from_numpy(night.probabilities), torch.from_numpy(night.expert).long(), weights
+        )
     return dict(metric.compute())

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import STAGES, UNSCORED, Stages
 
 Scores = dict[str, NDArray[np.float64]]
@@ -22,6 +23,18 @@ HEADLINE = {
     "macro_f1": "Macro-F1",
     "kappa": "κ",
 }
+
+
+def monitor_mode(score: str) -> str:
+    """Return whether a score is best at its "min" or its "max", by its name."""
+    if score.endswith(("loss", "cross_entropy")):
+        return "min"
+    if score.endswith(tuple(HEADLINE)):
+        return "max"
+    raise HypnotorchError(
+        f"It is not known whether '{score}' should rise or fall. Give it a name that ends in "
+        f"loss, or in one of {', '.join(HEADLINE)}"
+    )
 
 
 def likeliest_stages(probabilities: NDArray[np.float32]) -> Stages:

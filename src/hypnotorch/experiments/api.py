@@ -8,26 +8,28 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
+from omegaconf import DictConfig
 
+from hypnotorch.compat.built import add_members, without_plateau
+from hypnotorch.compat.checkpoints import DATA, run_of, upgrade_checkpoint
 from hypnotorch.data.datamodule import SleepDataModule
-from hypnotorch.data.prepared import PreparedData
-from hypnotorch.data.splits import Split
 from hypnotorch.errors import HypnotorchError, error_message, listing
-from hypnotorch.experiments import provenance
 from hypnotorch.experiments import train as steps
-from hypnotorch.experiments.build import build_phases, initial_model, tasks_among
+from hypnotorch.experiments.build import build_data, build_phases, check_phases
 from hypnotorch.experiments.compose import compose, key_of, prepare_overrides
+from hypnotorch.experiments.initial_model import initial_model
 from hypnotorch.experiments.job import Job, resolve_config, saved_job
+from hypnotorch.experiments.keys import config_key
 from hypnotorch.experiments.loaded_model import load_model
+from hypnotorch.naming import spelling
 from hypnotorch.networks import Network
-from hypnotorch.runs.folder import RunFolder
-from hypnotorch.tasks.task import Task
-from hypnotorch.training.checkpoints import load_checkpoint
+from hypnotorch.tasks.checkpoints import read_checkpoint
+from hypnotorch.tasks.task import SleepModule
 
 log = logging.getLogger(__name__)
 
@@ -61,70 +63,59 @@ def train(*overrides: str, config_dir: PathLike | None = None) -> Run:
 
 def build(
     *overrides: str, config_dir: PathLike | None = None, checkpoint: PathLike | None = None
-) -> tuple[Task, SleepDataModule]:
-    """Return a LightningModule and a LightningDataModule for a Trainer of your own.
+) -> tuple[SleepModule, SleepDataModule]:
+    """Return the LightningModule and the DataModule that `train` would, for your own Trainer.
 
-    The task is the last that `train` would fit. Any before it are its `earlier_phases`, which
-    share its network and the DataModule.
+    Under `ssl=` the module is the pretext task's. If the recipe has phases before this one, their
+    modules are its `earlier_phases`, which share its network and the DataModule.
 
     Args:
         config_dir: A folder of your own configs and modules, as `--config-dir` takes.
-        checkpoint: Build the task that saved this file, with its weights, in place of overrides.
+        checkpoint: Build the module that saved this file, with its weights, in place of overrides.
             The classes that its config names are imported, so load only what you trust.
     """
     with _leaving_no_trace():
-        saved = None if checkpoint is None else load_checkpoint(Path(checkpoint))
-        if saved and (overrides or config_dir):
+        if checkpoint is not None and (overrides or config_dir):
             raise HypnotorchError("A checkpoint brings its own config, so give nothing beside it.")
-        job = _job_of(saved, Path(checkpoint or "")) if saved else _job(overrides, config_dir)
+        saved = None if checkpoint is None else _read_with_job(Path(checkpoint).expanduser())
+        job = Job.from_json(saved[DATA]["job"]) if saved else _job(overrides, config_dir)
         theirs = ("trainer", "callbacks", "logger", "resume", "hydra")
         idle = [override for override in overrides if key_of(override).startswith(theirs)]
         if idle := [one for one in idle if key_of(one) != "trainer.gradient_clip_val"]:
             log.warning(f"{listing(idle)} cannot apply: with `build`, that is up to your Trainer.")
-        initial = initial_model(job)
-        data = steps.prepare_data(job, initial)
+        start = initial_model(job)
+        check_phases(job.settings, start)
+        data = build_data(job, start)
         if saved:
-            data = _with_saved_split(data, saved, Path(checkpoint or ""))
-        tasks = tasks_among(build_phases(job, initial, data))
-    if not tasks:
-        raise HypnotorchError("A probe alone has nothing for a Trainer: use hypnotorch.train.")
-    task = tasks[-1]
+            data.load_state_dict(saved[DATA])
+        phases = build_phases(without_plateau(job), start, data)
+    phases = [phase for phase in phases if phase.name != "probe"] or phases
+    add_members(phases)
+    phase = phases[-1]
     if saved:
-        task = next((own for own in tasks if own.phase == saved.get("phase")), task)
-        task.load_state_dict(saved["state_dict"])
-    elif task.earlier_phases:
+        phase = next((own for own in phases if own.name == saved[DATA]["phase"]), phase)
+        weights = saved["state_dict"]  # Before version 4, a lone probe saved its network alone.
+        is_whole = any(name.startswith("network.") for name in weights)
+        (phase.module if is_whole else phase.module.network).load_state_dict(weights)
+    elif len(phases) > 1:
         log.warning(
-            f"The recipe has {listing(repr(earlier.phase) for earlier in task.earlier_phases)} "
-            "before this task: fit each of `task.earlier_phases` first."
+            f"The recipe has {listing(repr(earlier.name) for earlier in phases[:-1])} "
+            "before this module: fit each of `module.earlier_phases` first."
         )
-    classifies = task.trains_classifier
-    task.network.pipeline = provenance.new_pipeline(job, initial.trained_on, data, classifies)
-    return task, SleepDataModule(data, task)
+    return phase.module, phase.data
 
 
-def _job_of(checkpoint: dict[str, Any], path: Path) -> Job:
-    if checkpoint.get("job"):
-        return Job.from_json(checkpoint["job"])
-    run = RunFolder(path.absolute().parent.parent)  # Before version 3, only the run had its config.
-    return saved_job(run, run.config)
-
-
-def _with_saved_split(data: PreparedData, checkpoint: dict[str, Any], path: Path) -> PreparedData:
-    """Keep the checkpoint's split, since a new one could test on whom it was trained on."""
-    parts = checkpoint.get("split")
-    if parts is None:  # An earlier release kept it in the run's folder alone.
-        run = RunFolder(path.absolute().parent.parent)
-        parts = run.split if run.has_begun else data.split._asdict()
-    split = Split(parts["train"], parts["val"], parts["test"])
-    then, now = ({*one.train, *one.val, *one.test} for one in (split, data.split))
-    if gone := sorted(then - now):
+def _read_with_job(path: Path) -> dict[str, Any]:
+    """Read a checkpoint. What it lacks of its config and split comes from the run around it."""
+    checkpoint, run = upgrade_checkpoint(read_checkpoint(path)), run_of(path)
+    state = checkpoint.setdefault(DATA, {})
+    if not state.get("job") and checkpoint["format_version"] > 3:
         raise HypnotorchError(
-            f"The data of {path} no longer has {listing(gone)}. Restore those recordings, or load "
-            "the run's model with `init=`."
+            f"{path} is of no run, so it has no config. Use load_from_checkpoint."
         )
-    if added := sorted(now - then):
-        log.warning(f"{path} keeps its own split, which leaves out the new {listing(added)}.")
-    return replace(data, nights=[n for n in data.nights if n.subject in then], split=split)
+    state["job"] = state.get("job") or saved_job(run, DictConfig(run.config)).to_json()
+    state["split"] = state.get("split") or (run.split if run.has_begun else None)
+    return checkpoint
 
 
 def _job(overrides: tuple[str, ...], config_dir: PathLike | None) -> Job:
@@ -149,6 +140,7 @@ def _leaving_no_trace() -> Iterator[None]:
     environment, path = dict(os.environ), list(sys.path)
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
+        stack.enter_context(spelling(config_key))
         in_use = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
         stack.enter_context(torch.random.fork_rng(devices=in_use))
         for logger in map(logging.getLogger, _LOGGERS):

@@ -1,158 +1,246 @@
-"""Building a run's network and its phases, with every check that needs no data coming first."""
+"""Building a run's DataModule, and the module and the sampling of each phase."""
 
 import copy
-from dataclasses import dataclass
+import difflib
+import logging
 from typing import Any
 
 from hydra.utils import get_class
 
+from hypnotorch import data as samplings
+from hypnotorch.compat.pretext import Pretext, SamplingOfTask, own_recipe
+from hypnotorch.data import Sampling, augmentations
+from hypnotorch.data.datamodule import SleepDataModule
 from hypnotorch.data.nights import InputSpec
-from hypnotorch.data.prepared import PreparedData
-from hypnotorch.errors import HypnotorchError
-from hypnotorch.experiments.instantiate import instantiate_parts
+from hypnotorch.data.provenance import new_pipeline
+from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.evaluation import leaks
+from hypnotorch.experiments import targets
+from hypnotorch.experiments.initial_model import InitialModel, new_network, seed_weights
 from hypnotorch.experiments.job import Job
-from hypnotorch.experiments.loaded_model import load_model
-from hypnotorch.experiments.phases import PhaseConfig, is_braindecode
 from hypnotorch.experiments.settings import Settings
-from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS
-from hypnotorch.io.recordings.channels import kind_of
-from hypnotorch.io.recordings.montage import Montage, input_groups, slot_kind
-from hypnotorch.models import pretrained_braindecode, published
-from hypnotorch.models.pipeline import Provenance, can_stage, montage_of, pipeline_of, with_stages
-from hypnotorch.networks import Network
-from hypnotorch.networks.custom import build_network
-from hypnotorch.networks.network import Dimensions
+from hypnotorch.models.pipeline import can_stage
+from hypnotorch.networks import Network, ProbedEncoder
+from hypnotorch.networks.interfaces import ReadsNeighbours, offers, require_encoder
 from hypnotorch.options import name_config_errors
-from hypnotorch.tasks.phase import Phase, fit_statistics, seed_weights
-from hypnotorch.tasks.recipes import Recipe
-from hypnotorch.tasks.task import Task
+from hypnotorch.pipeline import Provenance
+from hypnotorch.tasks.checkpoints import accepted_arguments
+from hypnotorch.tasks.network_data import fit_statistics
+from hypnotorch.tasks.pretext import PretextModule
+from hypnotorch.tasks.probe import LinearProbeModule
+from hypnotorch.tasks.recipes import (
+    PretextRecipe,
+    PretrainRecipe,
+    ProbeRecipe,
+    Recipe,
+    StagingRecipe,
+)
+from hypnotorch.tasks.staging import StagingModule
+from hypnotorch.tasks.task import SleepModule
+from hypnotorch.training.phase import Phase
+
+log = logging.getLogger(__name__)
+
+_PRETRAIN_DROPOUT = 0.5
+_PRETEXT_SAMPLINGS = {
+    "epochs": samplings.UnlabelledEpochs,
+    "pairs": samplings.Pairs,
+    "triples": samplings.Triples,
+    "stretches": samplings.Stretches,
+}
 
 
-@dataclass(frozen=True)
-class InitialModel:
-    """What a run starts from: a new network, or one that is loaded."""
-
-    network: Network  # A new one is built again once the data has settled its channels.
-    input_spec: InputSpec
-    trained_on: Provenance | None = None
-    baseline: Network | None = None  # the `init=` model, untouched by training
+def data_module(settings: Settings, inputs: InputSpec, test_only: bool = False) -> SleepDataModule:
+    """Return the DataModule of the keys under `data`. It has not read anything yet."""
+    keys = {key: value for key, value in settings.data if key != "batch_size"}
+    return SleepDataModule(
+        settings.source, inputs=inputs, seed=settings.run.seed, test_only=test_only, **keys
+    )
 
 
-def initial_model(job: Job) -> InitialModel:
-    """Build or load the network, and refuse one that cannot do the run's phases."""
-    settings = job.settings
-    phases = [_load_phase(phase) for phase in settings.phases]
-    needs_labels = all(cls.needs_labels for cls, _ in phases)
-    if source := settings.initial_source:
-        loaded, n_stages, baseline = _load(source, job), settings.data.stages, None
-        if settings.run.init and can_stage(loaded, n_stages):
-            baseline = with_stages(copy.deepcopy(loaded), n_stages, "data.stages=")
-        spec, trained_on = input_spec_of(loaded, needs_labels), pipeline_of(loaded).trained_on
-        seed_weights(settings.run.seed)  # for a new classifier
-        initial = InitialModel(
-            phases[-1][0].start_from(loaded, n_stages), spec, trained_on, baseline
-        )
-    else:
-        initial = _new_model(settings, needs_labels)
-    for (cls, recipe), phase in zip(phases, settings.phases, strict=True):
-        cls.check(initial.network, recipe, initial.input_spec, phase.option)
-    return initial
+def build_data(job: Job, start: InitialModel) -> SleepDataModule:
+    """Store and split the nights. Refuse to hold out any that the starting model has seen."""
+    settings, split = job.settings, job.settings.data.split
+    if split.val or split.test or split.folds:  # before any download
+        leaks.refuse_datasets(settings.initial_source, start.trained_on, [settings.source.dataset])
+    data = data_module(settings, start.input_spec)
+    data.job = job.to_json()
+    data.prepare_data()
+    data.setup()
+    data.warn(leaks.check_held_out(settings.initial_source, start.trained_on, data.prepared))
+    return data
 
 
-def build_phases(job: Job, initial: InitialModel, data: PreparedData) -> list[Phase]:
+def check_phases(settings: Settings, start: InitialModel) -> None:
+    """Build each phase once on a copy of the network, so that a mistake shows before any data."""
+    network = copy.deepcopy(start.network)
+    for recipe in settings.recipes:
+        if isinstance(recipe, ProbeRecipe) and start.input_spec.montage.mode == "pairs":
+            raise HypnotorchError(f"ssl={settings.method} needs model.channel_pairs=false.")
+        _build(recipe, network, settings, None)
+
+
+def build_phases(job: Job, start: InitialModel, data: SleepDataModule) -> list[Phase]:
     """Return the run's phases in order. They share one network."""
-    settings, network = job.settings, initial.network
-    if not initial.input_spec.trained:
-        network = fit_statistics(_new_network(settings, data.n_chans), data)
+    settings, network = job.settings, start.network
+    validates_first = settings.keeps_classifier and can_stage(network, settings.data.stages)
+    if not start.input_spec.trained:
+        fit_statistics(network := new_network(settings, data.n_chans), data)
+    earlier = start.trained_on or Provenance("", settings.model.name)
+    network.pipeline = new_pipeline(data.prepared, earlier, settings.method, data.seed)
     seed_weights(settings.run.seed + 1)  # for the temporary heads
-    phases: list[Phase] = []
-    for cls, recipe in map(_load_phase, settings.phases):
-        phase = cls(network, recipe, data, settings.run.seed)
-        if isinstance(phase, Task):
-            phase.job, phase.earlier_phases = job.to_json(), tuple(tasks_among(phases))
-        phases.append(phase)
+    phases = []
+    for recipe in settings.recipes:
+        if isinstance(recipe, ProbeRecipe) and not any(
+            n.labelled for n in data.prepared.part("train")
+        ):
+            log.info("There are no training labels, so the run ends with the encoder.")
+            continue
+        module, sampling = _build(recipe, network, settings, data)
+        own = data.with_sampling(sampling, getattr(recipe, "batch_size", None))
+        own.phase, module.method = recipe.phase, settings.method
+        if isinstance(recipe, StagingRecipe) and isinstance(module, StagingModule):
+            data.warn(_recipe_warnings(recipe, module.network, data.stage_names))
+            if recipe.class_weights is True:
+                module.weight_classes(data)
+        module.record_data(own)
+        phases.append(Phase(module, own, recipe, validates_first and bool(data.split.val)))
     return phases
 
 
-def tasks_among(phases: list[Phase]) -> list[Task]:
-    """Return the phases that a Trainer fits."""
-    return [phase for phase in phases if isinstance(phase, Task)]
+def _build(recipe: Any, network: Network, settings: Settings, data: SleepDataModule | None) -> Any:
+    """Return a phase's module and its sampling."""
+    if isinstance(recipe, PretextRecipe):
+        require_encoder(network, f"ssl={settings.method}")
+        return _pretext(recipe, network, data)
+    if isinstance(recipe, ProbeRecipe):
+        require_encoder(network, f"ssl={settings.method}", may_use_context=True)
+        probe = LinearProbeModule(network, probe_c=recipe.probe_c, n_outputs=settings.data.stages)
+        return probe, samplings.Nights()
+    if isinstance(recipe, PretrainRecipe):
+        require_encoder(network, recipe.key)
+        network = ProbedEncoder(network, settings.data.stages, _PRETRAIN_DROPOUT)
+    weights = recipe.class_weights
+    if isinstance(weights, dict):
+        weights = [weights.get(name, 1.0) for name in settings.data.stage_set.names]
+    arguments = targets.optimisation_of(recipe) | {"class_weights": weights}
+    arguments |= {name: getattr(recipe, name) for name in ("sum_over_sequence", "first_layer_l2")}
+    cls = _module_class(recipe, StagingModule)
+    module = _module(cls, network, recipe, arguments | recipe.model_extra, data)
+    return module, _staging_sampling(recipe, network)
 
 
-def input_spec_of(network: Network, needs_labels: bool = True) -> InputSpec:
-    """Return what a trained network asks of the data."""
-    return InputSpec(
-        montage=montage_of(network),
-        preprocessing=pipeline_of(network).preprocessing,
-        trained=True,
-        labels=needs_labels,
-        skips_blanks=network.backbone.inference_windows.skips_blanks,
-    )
+def _pretext(recipe: PretextRecipe, network: Network, data: SleepDataModule | None) -> Any:
+    cls, arguments = _module_class(recipe, PretextModule), targets.optimisation_of(recipe)
+    shared: dict[str, Any] = {"augmentations": targets.augmentations_of(recipe)}
+    if issubclass(cls, Pretext):  # of release 0.3, which needs the data to be built
+        own = own_recipe(cls, recipe, arguments)
+        task = data and cls(network, own, data.prepared, data.seed)
+        return task, SamplingOfTask(task=task, **shared)
+    # Each further key goes to the sampling, to the module, or to both.
+    sampling_class, keys = _sampling_class(recipe), dict(recipe.model_extra or {})
+    shared |= {
+        key: value for key, value in dict(recipe).items() if key in sampling_class.model_fields
+    } | shared
+    taken = accepted_arguments(cls)
+    arguments |= {key: value for key, value in keys.items() if key in taken or key not in shared}
+    if arguments["loss"] is None:
+        del arguments["loss"]  # A module with a loss of its own need not take one.
+    return _module(cls, network, recipe, arguments, data), _sampling(recipe, shared)
 
 
-def _load_phase(phase: PhaseConfig) -> tuple[Any, Any]:
-    """Return a phase's class, and its recipe with the objects made."""
-    with name_config_errors(phase.key):
-        cls = get_class(phase.target)
-    if not issubclass(cls, Phase):
-        raise HypnotorchError(f"{phase.target} must subclass hypnotorch.tasks.pretext.Pretext.")
-    with name_config_errors(phase.key, cls.recipe_class):
-        recipe = cls.recipe_class(**phase.recipe)
-        return cls, instantiate_parts(recipe, phase.key) if isinstance(recipe, Recipe) else recipe
+def _module_class(recipe: Recipe, base: type[SleepModule]) -> Any:
+    with name_config_errors(recipe.key):
+        cls = get_class(recipe.target) if recipe.target else base
+    if not issubclass(cls, base):
+        raise HypnotorchError(f"{recipe.target} must subclass hypnotorch.{base.__name__}.")
+    return cls
 
 
-def _load(source: str, job: Job) -> Network:
-    if published.is_published(source):  # A resumed run reads nights as it did when it began.
-        net = job.settings.model.net
-        return published.load(source, net["step"], net["window"]).eval()
-    return load_model(source, job.config)
-
-
-def _new_model(settings: Settings, needs_labels: bool) -> InitialModel:
-    model = settings.model
-    kinds = [slot_kind(slot) for slot in settings.data.slots] or list(map(kind_of, model.channels))
-    network = _new_network(settings, len(input_groups(kinds or ["eeg"], model.channel_pairs)[0]))
-    if not kinds and not network.any_channels:
-        raise HypnotorchError("model.channels is empty. Name the channels that the model prefers.")
-    if network.any_channels and model.channel_pairs:
-        raise HypnotorchError(f"model={model.name} reads all channels at once: no channel_pairs.")
-    montage = Montage(
-        slots=[[name] for name in model.channels],
-        kinds=list(map(kind_of, model.channels)),
-        mode="any" if network.any_channels else "pairs" if model.channel_pairs else "fixed",
-    )
-    spec = InputSpec(
-        montage=montage,
-        preprocessing=model.preprocessing,
-        labels=needs_labels,
-        skips_blanks=network.inference_windows.skips_blanks,
-    )
-    return InitialModel(network, spec)
-
-
-def _new_network(settings: Settings, n_chans: int) -> Network:
-    model, steps = settings.model, settings.model.preprocessing
-
-    def build(n_times: int) -> Network:
-        seed_weights(settings.run.seed)
-        sizes = Dimensions(
-            n_chans=n_chans, n_outputs=settings.data.stages, sfreq=steps.sfreq, n_times=n_times
-        )
-        net = dict(model.net)
-        if is_braindecode(net) and (source := net.pop("pretrained", None)):
-            del net["_target_"]
-            return pretrained_braindecode(str(source), **net, **sizes)
-        return build_network(net, model.train.get("sequence_length", 1), **sizes)
-
-    try:
-        return build(steps.n_times)
-    except HypnotorchError as error:
-        for seconds in range(int(steps.epoch_seconds) + 1, USUAL_EPOCH_SECONDS + 1):
-            try:
-                build(round(seconds * steps.sfreq))
-            except HypnotorchError:
-                continue
+def _module(
+    cls: Any,
+    network: Network,
+    recipe: Recipe,
+    arguments: dict[str, Any],
+    data: SleepDataModule | None,
+) -> Any:
+    taken = accepted_arguments(cls)
+    for key in arguments.keys() - taken:
+        if key in type(recipe).model_fields:
             raise HypnotorchError(
-                f"model={model.name} needs data.epoch_seconds of {seconds} or more. {error}"
-            ) from error
-        raise
+                f"{cls.__name__} does not take the recipe's '{key}'. Give its constructor "
+                "**options, and hand them on to its base class."
+            )
+        close = difflib.get_close_matches(key, [*type(recipe).model_fields, *taken], 1)
+        hint = f"Did you mean {close[0]}?" if close else "`--help` lists the keys."
+        raise HypnotorchError(f"There is no config key {recipe.key}.{key}. {hint}")
+    counts = {
+        "n_subjects": len(data.subjects) if data else 2,
+        "n_cohorts": len(data.cohorts) if data else 2,
+    }
+    own = {key: arguments[key] for key in recipe.model_extra or () if key in arguments}
+    with targets.building(recipe.key, own or recipe.loss):
+        made = {key: targets.instantiate_value(value) for key, value in own.items()}
+        return cls(network, **{k: v for k, v in counts.items() if k in taken} | arguments | made)
+
+
+def _staging_sampling(recipe: StagingRecipe, network: Network) -> Sampling:
+    chosen = [*(augmentations.USLEEP if recipe.augment else ()), *targets.augmentations_of(recipe)]
+    shared: dict[str, Any] = {"augmentations": chosen}
+    if recipe.cohort_balance:
+        shared["cohort_balance"] = recipe.cohort_balance
+    if isinstance(recipe.sampling, dict):
+        return _sampling(recipe, shared)
+    length = recipe.sequence_length
+    if recipe.sampling == "sequences":
+        return samplings.Sequences(length=length, step=recipe.sequence_step, **shared)
+    if recipe.sampling == "balanced_sequences":
+        return samplings.BalancedSequences(length=length, **shared)
+    if recipe.sampling == "consecutive_sequences":
+        return samplings.ConsecutiveSequences(length=length, **shared)
+    context = getattr(network, "context", 0) if offers(network, ReadsNeighbours) else 0
+    return samplings.Epochs(context=context, oversample=recipe.sampling == "oversampled", **shared)
+
+
+def _sampling_class(recipe: Any) -> Any:
+    if not isinstance(recipe.sampling, dict):
+        return _PRETEXT_SAMPLINGS[recipe.sampling]
+    with name_config_errors(f"{recipe.key}.sampling"):
+        cls = get_class(recipe.sampling.get("_target_", "(it is missing)"))
+    needs_labels = isinstance(recipe, StagingRecipe)
+    if not issubclass(cls, Sampling) or (needs_labels and not cls.needs_labels):
+        raise HypnotorchError(
+            f"{recipe.key}.sampling must name a hypnotorch.data.Sampling for its task."
+        )
+    return cls
+
+
+def _sampling(recipe: Any, shared: dict[str, Any]) -> Sampling:
+    cls, own = _sampling_class(recipe), recipe.sampling if isinstance(recipe.sampling, dict) else {}
+    with name_config_errors(f"{recipe.key}{'.sampling' * bool(own)}", cls):
+        return cls(**shared | {key: value for key, value in own.items() if key != "_target_"})
+
+
+def _recipe_warnings(recipe: StagingRecipe, network: Network, stages: list[str]) -> list[str]:
+    warnings, key = [], recipe.key
+    weighted = recipe.class_weights if isinstance(recipe.class_weights, dict) else {}
+    if absent := [name for name in weighted if name not in stages]:
+        warnings.append(
+            f"{key}.class_weights cannot apply to {listing(absent)}, since the run's stages are "
+            f"{listing(stages)}."
+        )
+    if recipe.class_weights is True and recipe.sampling in ("oversampled", "balanced_sequences"):
+        warnings.append(
+            f"{key}.sampling={recipe.sampling} and class_weights both make up for rare stages, "
+            f"so those count twice. Set {key}.class_weights=false."
+        )
+    draws_single = recipe.sampling in ("epochs", "oversampled") or (
+        recipe.sequence_length == 1 and isinstance(recipe.sampling, str)
+    )
+    if network.context_epochs > 1 and draws_single and not offers(network, ReadsNeighbours):
+        warnings.append(
+            f"{type(network.backbone).__name__} reads {network.context_epochs} epochs together, "
+            f"but {key} draws single ones, so its layers across epochs learn nothing. "
+            f"Set {key}.sampling=sequences, with a sequence_length over 1."
+        )
+    return warnings

@@ -15,9 +15,9 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from hypnotorch.compat.configs import with_newer_keys
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.options import flatten
-from hypnotorch.runs.migration import DATA_OF_VERSION_2
 
 CONFIGS = "hypnotorch.configs"
 
@@ -48,8 +48,8 @@ def _registries() -> dict[type, Any]:
     return {kind: one for kind, one in Singleton._instances.items() if kind.__name__ in names}
 
 
-def to_dict(config: DictConfig, choices: Any) -> dict[str, Any]:
-    """Return the config as plain data. A model or a task without a name has that of its file."""
+def resolve(config: DictConfig, choices: Any) -> DictConfig:
+    """Return the config without Hydra's node. A nameless model or task is named after its file."""
     keys = [str(key) for key in config if key != "hydra"]
     with reword_hydra_errors([]):
         resolved: Any = OmegaConf.to_container(
@@ -57,18 +57,13 @@ def to_dict(config: DictConfig, choices: Any) -> dict[str, Any]:
         )
     for group in ("model", "ssl"):
         resolved[group]["name"] = resolved[group]["name"] or choices[group]
-    # A config.yaml of an earlier release can stand in for train.yaml, and lacks these.
-    for key, usual in {"stages": 5, **DATA_OF_VERSION_2}.items():
-        resolved["data"].setdefault(key, usual)
-    return dict(resolved) | {
-        key: resolved.get(key, empty) for key, empty in (("init", None), ("callbacks", {}))
-    }
+    return DictConfig(with_newer_keys(resolved))
 
 
-def model_defaults(name: str, config_dirs: Sequence[str]) -> dict[str, Any]:
+def model_defaults(name: str, config_dirs: Sequence[str]) -> DictConfig:
     """Return the `model` node that `model=NAME` gives without any override."""
     config = compose([f"model={name}"], config_dirs)
-    return dict(to_dict(config, config.hydra.runtime.choices)["model"])
+    return DictConfig(resolve(config, config.hydra.runtime.choices).model)
 
 
 def key_of(override: str) -> str:
@@ -106,7 +101,7 @@ def prepare_overrides(
 def _saved_model_name(source: str) -> str | None:
     folder = Path(source).expanduser()
     for path in (folder / "config.json", folder / "model" / "config.json"):
-        with suppress(OSError, ValueError, KeyError, TypeError):  # Loading it reports a fault.
+        with suppress(OSError, ValueError, KeyError, TypeError):  # Loading it reports an error.
             name = str(json.loads(path.read_bytes())["trained_on"]["recipe"])
             return "braindecode" if name.startswith("braindecode-") else name
     return "robustsleepnet" if re.fullmatch(r"robustsleepnet[\w-]*", source) else None

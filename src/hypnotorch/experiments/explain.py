@@ -2,21 +2,26 @@
 
 from pathlib import Path
 
+from omegaconf import DictConfig
+
+from hypnotorch.data.named import read_data_keys
 from hypnotorch.data.preparation import prepare_nights
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation.importance import fall_in_f1
 from hypnotorch.evaluation.scores import finite_or_none
-from hypnotorch.experiments.build import input_spec_of
+from hypnotorch.experiments.initial_model import input_spec_of
 from hypnotorch.experiments.job import extend_import_path
+from hypnotorch.experiments.keys import config_key
 from hypnotorch.experiments.loaded_model import load_model
-from hypnotorch.experiments.settings import read_data_settings
 from hypnotorch.files import write_csv
 from hypnotorch.models.pipeline import staging_pipeline_of, with_stages
+from hypnotorch.naming import spelling
 from hypnotorch.reports.importance import Importance, write_heat_map
 from hypnotorch.runs.folder import RunFolder
 from hypnotorch.scoring.devices import find_device
 
 
+@spelling(config_key)
 def explain(
     run: RunFolder, out: Path, repeats: int, device: str, network: str | None
 ) -> Importance:
@@ -29,11 +34,11 @@ def explain(
         )
     extend_import_path([str(Path.cwd()), *run.record["import_paths"]])
     config["network"] = network or config["network"]
-    model = load_model(run.record.get("evaluated", str(run.model)), config)
+    model = load_model(run.record.get("evaluated", str(run.model)), DictConfig(config))
     staging_pipeline_of(model)
-    source, options = read_data_settings(config["data"] | {"subjects": run.split["test"]})
+    source, options = read_data_keys(config["data"] | {"subjects": run.split["test"]}, "data")
     model = with_stages(model, options.stages, "data.stages=").to(find_device(device))
-    data = prepare_nights(source, options, input_spec_of(model), split=False, again=True)
+    data = prepare_nights(source, options, input_spec_of(model), check_exclusions=False)
 
     falls = fall_in_f1(model, data.nights, repeats)
     rows = [

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from hypnotorch.errors import listing
 from hypnotorch.experiments.settings import Settings
+from hypnotorch.tasks.recipes import StagingRecipe
 
 log = logging.getLogger(__name__)
 
@@ -20,17 +21,17 @@ def _idle_keys(
     settings: Settings, overridden: Sequence[str]
 ) -> Iterator[tuple[Sequence[str], str]]:
     """Yield the keys that this run does not use, and the end of a sentence that says why."""
-    supervised = {phase.key: phase.recipe for phase in settings.phases if phase.key != "ssl"}
+    supervised = {r.key: r for r in settings.recipes if isinstance(r, StagingRecipe)}
     if not supervised:
         yield (
             ["model.train", "model.pretrain", "model.fine_tune"],
-            f"under {settings.phases[0].option}, which has no supervised phase. The pretext has "
+            f"under ssl={settings.method}, which has no supervised phase. The pretext has "
             "its own keys, like ssl.optimizer.lr.",
         )
     elif not settings.initial_source:
         yield ["model.fine_tune"], "without init=. A new model is trained by model.train."
 
-    has_pretext = not supervised and len(settings.phases) > 1
+    has_pretext = not supervised and len(settings.recipes) > 1
     if not has_pretext:
         used = ["ssl.name", "ssl.encoder"] + ([] if supervised else ["ssl.probe_c"])
         yield (
@@ -40,17 +41,17 @@ def _idle_keys(
         )
 
     for key, recipe in supervised.items():
-        sampling, length = recipe.get("sampling", "epochs"), recipe.get("sequence_length", 1)
-        by_epoch = sampling in ("epochs", "oversampled")
+        sampling, length = recipe.sampling, recipe.sequence_length
+        by_epoch = isinstance(sampling, dict) or sampling in ("epochs", "oversampled")
         if by_epoch and "sequence_length" not in settings.model.net:
             yield [f"{key}.sequence_length"], f"with {key}.sampling={sampling}."
         if sampling != "sequences":
             yield [f"{key}.sequence_step"], f"with {key}.sampling={sampling}."
-        elif (recipe.get("sequence_step") or 0) > length:
+        elif (recipe.sequence_step or 0) > length:
             yield [f"{key}.sequence_step"], f"above the sequences' length, so it is {length}."
 
-    step, length = map(settings.model.net.get, ("step", "sequence_length"))
-    if isinstance(step, int) and isinstance(length, int) and step > length:
-        yield ["model.net.step"], f"above the sequences' length, so it is {length}."
+    step, most = map(settings.model.net.get, ("step", "sequence_length"))
+    if isinstance(step, int) and isinstance(most, int) and step > most:
+        yield ["model.net.step"], f"above the sequences' length, so it is {most}."
     if settings.data.split.folds:
         yield ["data.split.test"], "beside data.split.folds, since the fold is the test split."

@@ -1,5 +1,6 @@
 """A job: one run's config, resolved once for the command and the Python API alike."""
 
+import copy
 import json
 import os
 import sys
@@ -11,16 +12,13 @@ from typing import Any, Self
 
 from omegaconf import DictConfig, OmegaConf
 
+from hypnotorch.compat.configs import newer_keys, with_newer_keys
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.experiments.compose import key_of, to_dict
+from hypnotorch.experiments.compose import key_of, resolve
 from hypnotorch.experiments.idle_keys import warn_of_idle_keys
-from hypnotorch.experiments.phases import initial_source
-from hypnotorch.experiments.settings import Settings, read_settings
+from hypnotorch.experiments.settings import Settings, initial_source, read_settings
 from hypnotorch.options import flatten
 from hypnotorch.runs.folder import RunFolder
-from hypnotorch.runs.migration import newer_keys
-
-Config = dict[str, Any]
 
 _PATH_KEYS = (
     "data.root",
@@ -38,7 +36,7 @@ _MAY_CHANGE = ("trainer", "data.root", *_INCIDENTAL)  # when a run is resumed
 class Job:
     """All that one run needs to know. Nothing changes it once it is made."""
 
-    config: Config
+    config: DictConfig
     folder: Path
     name: str
     overrides: list[str]
@@ -56,14 +54,16 @@ class Job:
     def to_json(self) -> str:
         """Return the job as one line, for another rank or for a checkpoint."""
         fields = {key: value for key, value in vars(self).items() if key != "settings"}
-        return json.dumps(fields | {"config": recorded_config(self.config)}, default=str)
+        config = OmegaConf.to_container(recorded_config(self.config))
+        return json.dumps(fields | {"config": config}, default=str)
 
     @classmethod
     def from_json(cls, text: str) -> Self:
         """Return the job that `to_json` wrote."""
         fields = json.loads(text)
         extend_import_path(fields["import_paths"])
-        return cls(**fields | {"folder": Path(fields["folder"])})
+        config = DictConfig(with_newer_keys(fields["config"]))
+        return cls(**fields | {"config": config, "folder": Path(fields["folder"])})
 
 
 def resolve_config(
@@ -82,11 +82,11 @@ def resolve_config(
         hydra: Hydra's own node, with the overrides and the choice for each group.
         name: What sets this job apart from the rest of its `sweep`.
     """
-    config, overrides = to_dict(composed, hydra.runtime.choices), list(hydra.overrides.task)
+    config, overrides = resolve(composed, hydra.runtime.choices), list(hydra.overrides.task)
     overridden, import_paths = list(map(key_of, overrides)), [str(Path.cwd()), *config_dirs]
     extend_import_path(import_paths)
-    if config["resume"] is not None and not evaluated:
-        run = RunFolder(Path(str(config["resume"])).expanduser())
+    if config.resume is not None and not evaluated:
+        run = RunFolder(Path(str(config.resume)).expanduser())
         return saved_job(run, _resumed_config(run, config, overridden))
     if evaluated or initial_source(config):
         from hypnotorch.experiments import loaded_model  # It imports torch, which is slow.
@@ -109,7 +109,7 @@ def resolve_config(
     job = Job(
         config=config,
         folder=folder,
-        name=name or f"{config['model']['name']} on {config['data']['name']}",
+        name=name or f"{config.model.name} on {config.data.name}",
         overrides=overrides,
         import_paths=import_paths,
         sweep=sweep,
@@ -120,7 +120,7 @@ def resolve_config(
     return job
 
 
-def saved_job(run: RunFolder, config: Config) -> Job:
+def saved_job(run: RunFolder, config: DictConfig) -> Job:
     """Return the job of a run that has begun, with its own config or one that follows from it."""
     record = run.record
     extend_import_path(record["import_paths"])
@@ -136,26 +136,25 @@ def saved_job(run: RunFolder, config: Config) -> Job:
     )
 
 
-def recorded_config(config: Config, evaluated: str | None = None) -> Any:
+def recorded_config(config: DictConfig, evaluated: str | None = None) -> DictConfig:
     """Return a config as run.json holds it. Its paths are absolute, so that it works anywhere."""
+    node = copy.deepcopy(config)
     if evaluated:
-        model = {"name": config["model"]["name"], "source": evaluated}
-        config = config | {"model": model, "ssl": {"name": "none"}}
-    node = OmegaConf.create(config)
+        node.model, node.ssl = {"name": config.model.name, "source": evaluated}, {"name": "none"}
     for key in _PATH_KEYS:
         value = OmegaConf.select(node, key)
         if OmegaConf.is_list(value):
             OmegaConf.update(node, key, [absolute_if_path(item) for item in value])
         elif value is not None:
             OmegaConf.update(node, key, absolute_if_path(value))
-    return OmegaConf.to_container(node)
+    return node
 
 
-def _resumed_config(run: RunFolder, given: Config, overridden: Sequence[str]) -> Any:
+def _resumed_config(run: RunFolder, given: DictConfig, overridden: Sequence[str]) -> DictConfig:
     """Return the saved config, with the few overrides that may differ from it."""
     if "evaluated" in run.record:
         raise HypnotorchError(f"{run.path} holds an evaluation, which has nothing to resume.")
-    config, asked = OmegaConf.create(run.config), OmegaConf.create(recorded_config(given))
+    config, asked = DictConfig(run.config), recorded_config(given)
     for key in overridden:
         if key == "trainer":  # Other devices, and the run's own limits.
             config.trainer.merge_with({k: v for k, v in asked.trainer.items() if v is not None})
@@ -168,21 +167,23 @@ def _resumed_config(run: RunFolder, given: Config, overridden: Sequence[str]) ->
                 f"A resumed run keeps its config, so {key} cannot be given. "
                 f"Only {listing(_MAY_CHANGE)} can change."
             )
-    return OmegaConf.to_container(config)
+    return config
 
 
-def _with_earlier_defaults(config: Config, run: RunFolder, overridden: Sequence[str]) -> Any:
+def _with_earlier_defaults(
+    config: DictConfig, run: RunFolder, overridden: Sequence[str]
+) -> DictConfig:
     """Return the config with the defaults of the release that began the run, where they differ."""
     if "upgraded_from" not in run.record:
         return config
-    node, saved = OmegaConf.create(config), flatten(run.config)
+    node, saved = copy.deepcopy(config), flatten(run.config)
     for key in (*newer_keys(run.record["upgraded_from"]), "model.net.window"):
         if key in saved and key in flatten(config) and key not in overridden:
             OmegaConf.update(node, key, saved[key])
-    return OmegaConf.to_container(node)
+    return node
 
 
-def _is_earlier_attempt(run: RunFolder, config: Config) -> bool:
+def _is_earlier_attempt(run: RunFolder, config: DictConfig) -> bool:
     """Whether a sweep that starts again, or a job that SLURM has requeued, finds its own run."""
     saved, asked = flatten(run.config), flatten(config)
     keys = sorted((saved.keys() | asked.keys()) - set(_INCIDENTAL))
@@ -190,7 +191,7 @@ def _is_earlier_attempt(run: RunFolder, config: Config) -> bool:
     if differing and run.has_progress:
         raise HypnotorchError(
             f"{run.path} already holds a run, which differs in {listing(differing)}. "
-            f"Go on with it by resume={run.path}, or choose another folder."
+            f"Resume it with resume={run.path}, or choose another folder."
         )
     return not differing
 

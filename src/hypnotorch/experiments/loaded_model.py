@@ -1,46 +1,47 @@
 """How `init=`, `ssl.encoder` and `evaluate` change the config to fit the model that they load."""
 
+import copy
 import logging
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.experiments.compose import has_model_config, model_defaults
-from hypnotorch.experiments.phases import keeps_classifier
 from hypnotorch.hypnogram import STAGE_SETS, USUAL_EPOCH_SECONDS
 from hypnotorch.models import from_pretrained, published
 from hypnotorch.models.pipeline import pipeline_of, staging_pipeline_of
 from hypnotorch.networks import Network
+from hypnotorch.networks.robustsleepnet import RobustSleepNetEnsemble
 from hypnotorch.options import flatten
 
 log = logging.getLogger(__name__)
 
-Config = dict[str, Any]
+Changes = dict[str, Any]  # by dotted key
 
 _DEFAULT_MODELS = ("sleepstager", "embedder")  # what `model=` is when nobody chose it
 
 
-def load_model(source: str, config: Config) -> Network:
+def load_model(source: str, config: DictConfig) -> Network:
     """Load a model. A class of the user's counts as named by `network=` or by `model=`."""
     for key in ("net", "train", "fine_tune"):
-        node = config["model"].get(key, {})
-        if not isinstance(node, dict) and (key, node) != ("fine_tune", None):
+        node = config.model.get(key, {})
+        if not isinstance(node, dict | DictConfig) and (key, node) != ("fine_tune", None):
             raise HypnotorchError(f"model.{key}={node} is not possible: it should hold keys.")
-    target = config["model"].get("net", {}).get("_target_", "hypnotorch.")
+    target = config.model.get("net", {}).get("_target_", "hypnotorch.")
     own = None if target.startswith("hypnotorch.") else target
-    return from_pretrained(source, network=config["network"] or own)
+    return from_pretrained(source, network=config.network or own)
 
 
 def config_from_model(
-    config: Config,
+    config: DictConfig,
     source: str,
     model_option: str,
     overridden: Sequence[str],
     config_dirs: Sequence[str],
-) -> Config:
+) -> DictConfig:
     """Return the config of a run that starts from the model `source`.
 
     Its `model` node is made of four layers, each over the one before:
@@ -55,30 +56,30 @@ def config_from_model(
         overridden: The keys that the user gave values for, such as `data.root`.
     """
     loaded = load_model(source, config)
-    if loaded.is_ensemble:
+    if isinstance(loaded, RobustSleepNetEnsemble):
         raise HypnotorchError(
             f"{source} is the mean of several models, and a run starts from one. Choose "
             f"the one that never saw your kind of data: {', '.join(list(published.NAMES)[1:])}."
         )
     pipeline = pipeline_of(loaded)
-    fixed: Config = {
+    fixed: Changes = {
         "net": loaded.backbone.as_target(),
         "channels": pipeline.channels,
         "channel_pairs": pipeline.channel_pairs,
         "preprocessing": asdict(pipeline.preprocessing),
     }
     del fixed["preprocessing"]["epoch_seconds"]  # The config has it under `data`.
-    if keeps_classifier(config) and pipeline.stages:
+    if config.init and config.ssl.name == "none" and pipeline.stages:
         fixed["pretrain"] = None  # It would pull the encoder away from the trained layers above.
 
-    changes = _differences(config["model"], model_defaults(model_option, config_dirs), overridden)
+    changes = _differences(config.model, model_defaults(model_option, config_dirs), overridden)
     used = flatten(fixed)
     ignored = [
         f"model.{key}"
         for key, value in sorted(changes.items())
         if key.partition(".")[0] in fixed and value != used.get(key)
     ]
-    model = config["model"]
+    model = config.model
     user_named_model = "model" in overridden or model_option not in _DEFAULT_MODELS
     if not user_named_model or model["net"]["_target_"] != fixed["net"]["_target_"]:
         name = pipeline.trained_on.model_name if pipeline.trained_on else loaded.model_name
@@ -92,15 +93,14 @@ def config_from_model(
     if ignored:
         log.warning(
             f"{listing(ignored)} cannot apply to {source}, which keeps its own network, "
-            "channels and preprocessing. The run goes on without, and records that."
+            "channels and preprocessing. The run continues without, and records that."
         )
-    return config | {
-        "model": model | fixed,
-        "data": _data_for(loaded, source, config["data"], overridden),
-    }
+    config = _with_data_of(loaded, source, config, overridden)
+    config.model = {**model, **fixed}
+    return config
 
 
-def config_for_evaluation(config: Config, source: str, overridden: Sequence[str]) -> Config:
+def config_for_evaluation(config: DictConfig, source: str, overridden: Sequence[str]) -> DictConfig:
     """Return the config that tests the model `source` on every chosen subject."""
     if any(key.startswith("data.split") for key in overridden):
         raise HypnotorchError(
@@ -109,24 +109,23 @@ def config_for_evaluation(config: Config, source: str, overridden: Sequence[str]
     idle = [
         key for key in overridden if key.startswith(("model.", "ssl", "init", "callb", "resume"))
     ]
-    if "model" in overridden and config["model"]["net"]["_target_"].startswith("hypnotorch."):
+    if "model" in overridden and config.model["net"]["_target_"].startswith("hypnotorch."):
         idle.append("model")  # It could only name a class of the user's.
     if idle:
         log.warning(f"{listing(idle)} cannot apply to a model that is only tested, and is ignored.")
     loaded = load_model(source, config)
     trained_on = staging_pipeline_of(loaded).trained_on
     name = trained_on.name if trained_on else type(loaded).__name__
-    data = _data_for(loaded, source, config["data"], overridden)
-    return config | {
-        "model": config["model"] | {"name": f"{name} (evaluated)"},
-        "data": data | {"split": data["split"] | {"folds": None, "fold": 0}},
-    }
+    changes = {"model.name": f"{name} (evaluated)", "data.split.folds": None, "data.split.fold": 0}
+    return _updated(_with_data_of(loaded, source, config, overridden), changes)
 
 
-def _data_for(loaded: Network, source: str, data: Config, overridden: Sequence[str]) -> Config:
-    """Return `data` with the model's stages, species and epoch length, where they were not set."""
-    pipeline, data = pipeline_of(loaded), dict(data)
-    length = pipeline.preprocessing.epoch_seconds
+def _with_data_of(
+    loaded: Network, source: str, config: DictConfig, overridden: Sequence[str]
+) -> DictConfig:
+    """Return the config with the model's stages, species and epoch length, unless they are set."""
+    pipeline, config = pipeline_of(loaded), copy.deepcopy(config)
+    data, length = config.data, pipeline.preprocessing.epoch_seconds
     for key, usual, own in (
         ("stages", 5, loaded.n_outputs if loaded.n_outputs in STAGE_SETS else 5),
         ("species", "human", pipeline.species),
@@ -139,10 +138,10 @@ def _data_for(loaded: Network, source: str, data: Config, overridden: Sequence[s
             f"{source} reads epochs of {length:g} s, so data.epoch_seconds={data['epoch_seconds']} "
             "is not possible. Leave that key out, or train a new model with it."
         )
-    return data
+    return config
 
 
-def _differences(model: Config, defaults: Config, overridden: Sequence[str]) -> Config:
+def _differences(model: DictConfig, defaults: DictConfig, overridden: Sequence[str]) -> Changes:
     """Return the dotted keys of `model` that are overridden or differ from `defaults`."""
     prefixes = tuple(f"{key}." for key in overridden if key.startswith("model."))
     usual = flatten(defaults)
@@ -153,7 +152,7 @@ def _differences(model: Config, defaults: Config, overridden: Sequence[str]) -> 
     }
 
 
-def _fine_tuning(model: Config, changes: Config, in_own_file: Config) -> Config:
+def _fine_tuning(model: DictConfig, changes: Changes, in_own_file: Changes) -> Changes:
     """Return the keys of `fine_tune` as keys of `train`, except where the user has set those."""
     return {
         f"train.{key}": value
@@ -163,8 +162,8 @@ def _fine_tuning(model: Config, changes: Config, in_own_file: Config) -> Config:
     }
 
 
-def _updated(model: Config, changes: Config) -> Any:
-    node = OmegaConf.create(model)
+def _updated(config: DictConfig, changes: Changes) -> DictConfig:
+    node = copy.deepcopy(config)
     for key, value in changes.items():
         OmegaConf.update(node, key, value)
-    return OmegaConf.to_container(node)
+    return node

@@ -1,10 +1,11 @@
 """From the composed config to checked settings. Nothing here imports torch, so it is quick."""
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from hydra.utils import get_class
+from omegaconf import DictConfig, OmegaConf
 from pydantic import (
     ConfigDict,
     Field,
@@ -13,20 +14,30 @@ from pydantic import (
     field_validator,
 )
 
+from hypnotorch.data import Pairs
+from hypnotorch.data.named import read_data_keys
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.sources.source import Source
 from hypnotorch.errors import HypnotorchError, require_extra
-from hypnotorch.experiments.phases import PhaseConfig, initial_source, list_phases
 from hypnotorch.options import Options, name_config_errors
 from hypnotorch.preprocessing import Preprocessing
-from hypnotorch.tasks.recipes import Score
+from hypnotorch.tasks.recipes import (
+    PretextRecipe,
+    PretrainRecipe,
+    ProbeRecipe,
+    Recipe,
+    StagingRecipe,
+)
 from hypnotorch.tracking.options import LoggerOptions
 
+log = logging.getLogger(__name__)
+
+_WITH_ENCODER = ("linear_probe", "fine_tune")
 _PRECISIONS = ("auto", "32-true", "32", "bf16-mixed", "bf16", "16-mixed", "16")
 _REFUSED_BY_TRAINER = {
     "default_root_dir": "the run's folder is that root. Set hydra.run.dir",
     "limit_test_batches": "the test covers every epoch. Choose subjects with data.split.test",
-    "limit_predict_batches": "a run has no prediction loop",
+    "limit_predict_batches": "the scores cover every epoch",
     "overfit_batches": "each pass draws new batches. Set data.labels_per_class",
     "barebones": "a run needs its callbacks",
     "use_distributed_sampler": "the samplers share out the batches themselves",
@@ -34,16 +45,21 @@ _REFUSED_BY_TRAINER = {
 
 
 class ModelOptions(Options):
-    """The keys under `model`."""
+    """The keys under `model`, apart from its recipes."""
 
     name: str
     net: dict[str, Any]
     channels: list[str]
     channel_pairs: bool
     preprocessing: Preprocessing
-    pretrain: Any  # `list_phases` checks this and `train`.
-    train: Any
     fine_tune: dict[str, Any] | None = None
+    sequence_length: int  # that of `model.train`
+
+    @property
+    def pretrained(self) -> str | None:
+        """The weights that a model of braindecode starts from, if it does."""
+        is_braindecode = self.net.get("_target_") == "hypnotorch.models.BraindecodeModel"
+        return str(source) if is_braindecode and (source := self.net.get("pretrained")) else None
 
     @field_validator("net")
     @classmethod
@@ -74,7 +90,9 @@ class RunOptions(Options):
     seed: int = Field(ge=0, lt=2**32)
     resume: Path | None
     init: str | None
-    objective: Score
+    objective: Literal[
+        "loss", "cross_entropy", "macro_f1", "kappa", "accuracy", "balanced_accuracy"
+    ]
     network: str | None
     published: dict[str, float] | None
     trainer: dict[str, Any]
@@ -90,46 +108,93 @@ class Settings:
     source: Source
     data: DataOptions
     model: ModelOptions
-    phases: list[PhaseConfig]
+    method: str  # "supervised", or the name of the `ssl` option
+    recipes: list[Recipe | ProbeRecipe]  # of the phases, in order
     initial_source: str | None  # the model that the run starts from
 
+    @property
+    def keeps_classifier(self) -> bool:
+        """Whether the run continues with a loaded model's own classifier."""
+        return bool(self.run.init) and self.method == "supervised"
 
-def read_settings(config: dict[str, Any]) -> Settings:
+    @property
+    def title(self) -> str:
+        """The title of the run's report."""
+        if self.method != "supervised":
+            return f"{self.model.name} with {self.method.replace('_', ' ')} on {self.data.name}"
+        return f"{self.model.name}{', fine-tuned' if self.run.init else ''} on {self.data.name}"
+
+
+def read_settings(config: DictConfig) -> Settings:
     """Check every key of a resolved config."""
-    rest = dict(config)
-    data, model, _ = (dict(rest.pop(group)) for group in ("data", "model", "ssl"))
+    rest: Any = OmegaConf.to_container(config)
+    data, model, ssl = (rest.pop(group) for group in ("data", "model", "ssl"))
     with name_config_errors("", RunOptions):
         run = RunOptions(**rest)
     _check_trainer(run)
-    source, options = read_data_settings(data)
+    source, options = read_data_keys(data, "data")
     if isinstance(steps := model["preprocessing"], dict):
         if "epoch_seconds" in steps:
             raise HypnotorchError("The length of an epoch is set with data.epoch_seconds.")
-        model["preprocessing"] = steps | {"epoch_seconds": options.epoch_seconds}
+        steps["epoch_seconds"] = options.epoch_seconds
+    limits = {  # which hold for every phase
+        "max_epochs": run.trainer.get("max_epochs"),
+        "gradient_clip": run.trainer.get("gradient_clip_val"),
+        "batch_size": options.batch_size,
+    }
+    limits = {name: value for name, value in limits.items() if value is not None}
+    supervised = [
+        _recipe(PretrainRecipe, pretrain, limits)
+        for pretrain in [model.pop("pretrain")]
+        if pretrain
+    ]
+    supervised.append(_recipe(StagingRecipe, model.pop("train"), limits))
+    if "sequence_length" in model:
+        raise HypnotorchError("There is no config key model.sequence_length. It is under train.")
     with name_config_errors("model", ModelOptions):
-        model_options = ModelOptions(**model)
-    return Settings(
-        run=run,
-        source=source,
-        data=options,
-        model=model_options,
-        phases=list_phases(config),
-        initial_source=initial_source(config),
-    )
+        model_options = ModelOptions(**model | {"sequence_length": supervised[-1].sequence_length})
+    method = "supervised" if ssl["name"] == "none" else ssl["name"]
+    _check_start(ssl, run.init, is_pretrained=bool(model_options.pretrained))
+    recipes = _ssl_recipes(ssl, limits) or supervised
+    return Settings(run, source, options, model_options, method, recipes, initial_source(config))
 
 
-def read_data_settings(config: dict[str, Any]) -> tuple[Source, DataOptions]:
-    """Return the source that the keys under `data` name, and the keys that all sources share."""
-    data = dict(config)
-    shared = {key: data.pop(key) for key in DataOptions.model_fields if key in data}
-    with name_config_errors("data", DataOptions):
-        options = DataOptions(**shared)
-        options.hypnogram_options()
-        if options.leads and options.channels:
-            options.leads.check_named_channels(name for slot in options.slots for name in slot)
-        source_class = get_class(data.pop("_target_"))
-        source = source_class(**{key: _expanded(key, value) for key, value in data.items()})
-    return source, options
+def initial_source(config: DictConfig) -> str | None:
+    """Return the folder, name or Hub id of the model that the run starts from, if any."""
+    source = config.init
+    if source is None and config.ssl.name in _WITH_ENCODER:
+        source = config.ssl.encoder
+    return None if source is None else str(source)
+
+
+def _recipe(cls: type[Recipe], keys: Any, limits: dict[str, Any]) -> Any:
+    if not isinstance(keys, dict):
+        raise HypnotorchError(f"{cls.key}={keys} is not possible: it should hold a phase's keys.")
+    with name_config_errors(cls.key, cls):
+        return cls(**keys | limits)
+
+
+def _ssl_recipes(ssl: dict[str, Any], limits: dict[str, Any]) -> list[Any]:
+    """Return the pretext task and the probe, as far as the run has them."""
+    name, _ = ssl.pop("name"), ssl.pop("encoder")
+    with name_config_errors("ssl", Pairs):
+        probe = ProbeRecipe(probe_c=ssl.pop("probe_c"))
+        pretext = _recipe(PretextRecipe, ssl, limits)
+        if not pretext.target:  # Its further keys are those that `ssl=none` declares.
+            Pairs(**{key: value for key, value in pretext.model_extra.items() if key != "dropout"})
+    return [pretext, probe] if pretext.target else [probe] * (name == "linear_probe")
+
+
+def _check_start(ssl: dict[str, Any], init: str | None, is_pretrained: bool) -> None:
+    name, encoder = ssl["name"], ssl["encoder"]
+    if not ssl["_target_"] and name not in ("none", *_WITH_ENCODER):
+        raise HypnotorchError(f"ssl={name} names no task. Give its class as _target_ in its file.")
+    if encoder and init:
+        raise HypnotorchError("init and ssl.encoder both name a model to start from. Keep one.")
+    if name in _WITH_ENCODER and not (encoder or init or is_pretrained):
+        raise HypnotorchError(f"ssl={name} needs an encoder: add ssl.encoder=RUN/model.")
+    if encoder and name not in _WITH_ENCODER:
+        log.warning("ssl.encoder is ignored: it goes with ssl=linear_probe or ssl=fine_tune.")
 
 
 def _check_trainer(run: RunOptions) -> None:
@@ -149,12 +214,3 @@ def _check_trainer(run: RunOptions) -> None:
         raise HypnotorchError(f"trainer.logger=false and logger={run.logger.name} clash. Keep one.")
     if run.logger.name in ("mlflow", "tensorboard"):
         require_extra(run.logger.name, run.logger.name, f"logger={run.logger.name}")
-
-
-def _expanded(key: str, value: Any) -> Any:
-    """Shells leave the ~ in `data.root=~/psg` alone."""
-    if key not in ("root", "cache_dir", "manifest") or value is None:
-        return value
-    if isinstance(value, list):
-        return [_expanded(key, item) for item in value]
-    return Path(str(value)).expanduser()

@@ -9,9 +9,9 @@ import safetensors.torch
 
 from hypnotorch.errors import HypnotorchError, first_line, listing
 from hypnotorch.models import hub
-from hypnotorch.models.storage import CONFIG, WEIGHTS
 from hypnotorch.networks import BraindecodeModel
 from hypnotorch.networks.network import Dimensions
+from hypnotorch.networks.storage import CONFIG, WEIGHTS
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ import tempfile
 from pathlib import Path
 
 from hypnotorch.errors import HypnotorchError, certificate_fault, first_line, require_extra
-from hypnotorch.models.storage import CONFIG, WEIGHTS, save_pretrained
 from hypnotorch.networks import Network
+from hypnotorch.networks.storage import CONFIG, WEIGHTS
 
 _CARD = """\
 ---
@@ -91,7 +91,7 @@ def push_to_hub(
 
     api = HfApi(token=token)
     with tempfile.TemporaryDirectory() as folder:
-        save_pretrained(network, folder)
+        network.save_pretrained(folder)
         Path(folder, "README.md").write_text(_model_card(repo_id, network), encoding="utf-8")
         try:
             repo = api.create_repo(repo_id, private=private, exist_ok=True)

@@ -58,7 +58,7 @@ def input_shape(network: Network) -> list[int | str]:
     """Return the shape that the ONNX file takes, with a name for each size that is free."""
     shape: list[int | str] = ["batch"]
     if network.context_epochs > 1:
-        shape.append("epochs" if network.backbone.exports_any_length else network.context_epochs)
+        shape.append(network.context_epochs if network.limits.fixed_length_in_onnx else "epochs")
     return [*shape, "channels" if network.any_channels else network.n_chans, network.n_times]
 
 

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from hypnotorch.errors import HypnotorchError, certificate_fault, counted, listing
 from hypnotorch.files import atomic
-from hypnotorch.models.pipeline import Pipeline, Provenance
 from hypnotorch.networks.network import Network
 from hypnotorch.networks.robustsleepnet import RobustSleepNet, RobustSleepNetEnsemble
+from hypnotorch.pipeline import Pipeline, Provenance
 from hypnotorch.preprocessing import Preprocessing
 from hypnotorch.terminal import console
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.networks.network import Dimensions, InferenceWindows, Network
+from hypnotorch.networks.network import Dimensions, InferenceWindows, Limits, Network
 from hypnotorch.networks.user_classes import (
     NetworkClass,
     class_path,
@@ -44,7 +44,7 @@ class CustomNetwork(Network):
     as `Network.fit_statistics` is.
     """
 
-    exports_any_length = False
+    limits = Limits(fixed_length_in_onnx=True)
 
     def __init__(
         self,

@@ -70,7 +70,6 @@ class DeepSleepNet(Network):
         **dimensions: Unpack[Dimensions],
     ) -> None:
         super().__init__(**dimensions)
-        self._remember(locals())
         self._require_positive(
             lstm_size=lstm_size, lstm_layers=lstm_layers, sequence_length=sequence_length
         )

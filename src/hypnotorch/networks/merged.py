@@ -7,11 +7,19 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from hypnotorch.hypnogram import STAGE_SETS
+from hypnotorch.networks.interfaces import (
+    CarriesState,
+    EmbedsInContext,
+    ReadsNeighbours,
+    Segments,
+)
 from hypnotorch.networks.network import Network, NetworkClass, NetworkWrapper
 
 
 class MergedStages(NetworkWrapper, saved_name="Coarsened"):
     """A network whose stages are merged into a coarser set, by summing their probabilities."""
+
+    passes_on = (CarriesState, EmbedsInContext, ReadsNeighbours, Segments)
 
     def __init__(self, network: Network, n_outputs: int) -> None:
         super().__init__(network, n_outputs)
@@ -22,8 +30,7 @@ class MergedStages(NetworkWrapper, saved_name="Coarsened"):
             network.inference_windows,
             network.context_epochs,
         )
-        self.context, self.stages_finely = network.context, network.stages_finely
-        self.probed, self.n_state = network.probed, network.n_state
+        self.context, self.n_state = getattr(network, "context", 0), getattr(network, "n_state", 0)
         codes = STAGE_SETS[n_outputs].codes_for(STAGE_SETS[network.n_outputs])
         self._merged = [
             slice(codes.index(c), codes.index(c) + codes.count(c)) for c in range(n_outputs)

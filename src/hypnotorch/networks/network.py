@@ -2,15 +2,22 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, Self, TypedDict
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
+from hypnotorch.compat.members import NetworkOfRelease03, unwrap_subclass
 from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.networks import storage
+from hypnotorch.networks.interfaces import EmbedsInContext
 from hypnotorch.networks.user_classes import NetworkClass, class_path, construct, trusted_class
+from hypnotorch.pipeline import Pipeline
+from hypnotorch.preprocessing import Preprocessing
 
 _SUBCLASS = "Subclass"  # what a saved config calls any subclass that the user wrote
 _EPOCHS_AT_ONCE = 256
@@ -48,7 +55,15 @@ class NetworkPlot(NamedTuple):
     draw: Callable[[Any], None]  # on Matplotlib axes
 
 
-class Network(nn.Module):
+class Limits(NamedTuple):
+    """What a network cannot do, which hypnotorch warns of or works around."""
+
+    lowest_sfreq: float = 0.0  # It is known to do poorly on slower recordings.
+    long_convolutions: bool = False  # over 65,536 samples, which macOS before 15.1 refuses
+    fixed_length_in_onnx: bool = False  # Its ONNX file takes just `context_epochs` epochs.
+
+
+class Network(NetworkOfRelease03, nn.Module):
     """The base class of every sleep stager.
 
     `(batch, channels, samples)` gives `(batch, n_outputs)`, and
@@ -62,29 +77,17 @@ class Network(nn.Module):
     n_features: int  # what the head reads for each epoch
     n_embedding: int | None = None  # what `encode` gives, if there is an epoch encoder
 
-    # What it can do. Code outside this package asks these, and never for the class.
+    # `interfaces.py` has what only some networks offer.
     model_name = "chambon"  # the `model=` that fine-tunes it, unless its file names another
-    inference_windows = InferenceWindows()
-    context_epochs = 1  # how many epochs it needs to see to do its best
-    context = 0  # neighbours on each side that it needs to be trained on one epoch
     any_channels = False  # it takes any number of channels, in any order
-    embeds_in_context = False  # an epoch's embedding depends on the rest of its sequence
-    stages_finely = False  # `segment` gives stages shorter than an epoch
-    lowest_sfreq = 0.0  # it is known to do poorly on slower recordings
-    long_convolutions = False  # over 65,536 samples, which macOS before 15.1 refuses
-    n_state = 0  # the size of the state that `forward_from` carries between sequences
-    exports_any_length = True  # its ONNX file takes sequences of any number of epochs
-    is_ensemble = False
-    probed = False  # its classifier is not the backbone's own
+    context_epochs = 1  # how many epochs it needs to see to do its best
+    inference_windows = InferenceWindows()
+    limits = Limits()
 
-    # `hypnotorch.models` fills these in, and documents them: a network knows nothing of files.
-    pipeline: Any = None
-    save_pretrained: ClassVar[Callable[..., None]]
-    from_pretrained: ClassVar[Callable[..., Any]]
-    push_to_hub: ClassVar[Callable[..., str]]
+    pipeline: Pipeline | None = None  # its channels and preprocessing, once it has seen data
 
     _saved_name: ClassVar[str] = _SUBCLASS
-    _given: dict[str, Any]  # the arguments of the constructor's call
+    _given: dict[str, Any]  # the arguments of the constructor's call, without the sizes
 
     def __init_subclass__(cls, saved_name: str | None = None) -> None:
         cls._saved_name = _SUBCLASS
@@ -93,11 +96,11 @@ class Network(nn.Module):
             Network._built_in[cls._saved_name] = cls
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        """Keep the arguments of a user's subclass, which `get_config` must give back."""
+        """Keep the constructor's arguments, which `get_config` must give back."""
         network = super().__new__(cls)
-        if cls._saved_name == _SUBCLASS:
-            names = list(inspect.signature(cls.__init__).parameters)[1:]
-            network._given = dict(zip(names, args, strict=False)) | kwargs
+        names = list(inspect.signature(cls.__init__).parameters)[1:]
+        given = dict(zip(names, args, strict=False)) | kwargs
+        network._given = {k: v for k, v in given.items() if k not in Dimensions.__annotations__}
         return network
 
     def __init__(
@@ -132,7 +135,9 @@ class Network(nn.Module):
         self._require_positive(n_chans=n_chans, n_outputs=n_outputs, sfreq=sfreq, n_times=n_times)
         self.n_chans, self.n_outputs = int(n_chans), int(n_outputs)
         self.sfreq, self.n_times = float(sfreq), int(n_times)
-        self._arguments: dict[str, Any] = {}
+        # A built-in network is saved with its defaults too, so that later ones cannot change it.
+        defaults = type(self).__init__.__kwdefaults__ or {}
+        self._arguments: dict[str, Any] = defaults | self._given
 
     @property
     def input_window_seconds(self) -> float:
@@ -180,19 +185,11 @@ class Network(nn.Module):
         """Turn sequences of what `embed_stretch` gives into `(batch, epochs, n_outputs)`."""
         raise NotImplementedError
 
-    def forward_from(self, x: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """Go on with sequences from `(batch, n_state)`, and return the logits and the new state."""
-        return self(x), state
-
     def fit_statistics(self, batches: Iterable[Tensor]) -> None:
         """Measure the training set, in batches of `(epochs, channels, samples)`, before training.
 
         Override it to keep what you need in buffers, which are saved with the weights.
         """
-
-    def segment(self, x: Tensor, per_epoch: int) -> Tensor:
-        """Stage each epoch of a sequence `per_epoch` times: `(batch, segments, n_outputs)`."""
-        raise HypnotorchError(f"{type(self).__name__} gives one stage for each epoch.")
 
     def plots(self) -> list[NetworkPlot]:
         """Return the figures that this network adds to the report of a run."""
@@ -210,10 +207,11 @@ class Network(nn.Module):
 
     def get_config(self) -> dict[str, Any]:
         """Return the plain data from which `from_config` builds this architecture."""
-        arguments = copy.deepcopy(self._arguments)
         if self._saved_name == _SUBCLASS:
             options = self.as_target()
             arguments = {"class": options.pop("_target_"), "options": options}
+        else:
+            arguments = copy.deepcopy(self._arguments)
         return {"name": self._saved_name, "arguments": {**self.dimensions, **arguments}}
 
     def as_target(self) -> dict[str, Any]:
@@ -221,8 +219,7 @@ class Network(nn.Module):
         if self._saved_name != _SUBCLASS:
             target, options = f"hypnotorch.models.{type(self).__name__}", self._arguments
         else:
-            target = class_path(type(self))
-            options = {k: v for k, v in self._given.items() if k not in Dimensions.__annotations__}
+            target, options = class_path(type(self)), self._given
         return {"_target_": target, **copy.deepcopy(options)}
 
     @classmethod
@@ -249,6 +246,45 @@ class Network(nn.Module):
             )
         return network
 
+    def save_pretrained(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        channels: Sequence[str] | None = None,
+        preprocessing: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Write the network to `folder`, as config.json and model.safetensors.
+
+        A network trained elsewhere needs its `channels` and `preprocessing` to score nights.
+        """
+        if channels is not None:
+            if not self.any_channels and len(channels) != self.n_chans:
+                raise HypnotorchError(
+                    f"{type(self).__name__} reads {self.n_chans} channels, not {len(channels)}."
+                )
+            sizes = {"sfreq": self.sfreq, "epoch_seconds": round(self.input_window_seconds, 6)}
+            steps = Preprocessing(**{**storage.NO_SCALING, **sizes, **(preprocessing or {})})
+            self.pipeline = Pipeline.for_channels(channels, steps, self.n_outputs)
+        elif preprocessing:
+            raise HypnotorchError("save_pretrained's preprocessing needs channels. Give both.")
+        description = storage.describe(self.get_config(), self.pipeline)
+        storage.write_folder(Path(folder).expanduser(), description, self.state_dict())
+
+    @classmethod
+    def from_pretrained(cls, source: str | os.PathLike[str], **options: Any) -> Self:
+        """Load a model as `hypnotorch.models.from_pretrained` does, if it is of this class."""
+        from hypnotorch.models import from_pretrained  # which needs every network
+
+        if not cls.__module__.startswith("hypnotorch."):
+            options.setdefault("network", cls)
+        return cls.check_instance(from_pretrained(source, **options))
+
+    def push_to_hub(self, repo_id: str, *, private: bool = True, token: str | None = None) -> str:
+        """Upload the network with a model card, and return the commit's URL."""
+        from hypnotorch.models import push_to_hub
+
+        return push_to_hub(self, repo_id, private=private, token=token)
+
     def first_convolutions(self) -> list[nn.Parameter]:
         """Return the weights that a recipe's `first_layer_l2` applies to."""
         raise HypnotorchError(f"{type(self).__name__} takes no first_layer_l2: set it to 0.")
@@ -262,10 +298,8 @@ class Network(nn.Module):
         return list(self.parameters())
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        # Release 0.2 wrapped a subclass, so that its checkpoints have these weights under "module".
         if self._saved_name == _SUBCLASS and not hasattr(self, "module"):
-            for key in [key for key in state_dict if key.startswith(f"{prefix}module.")]:
-                state_dict[prefix + key.removeprefix(f"{prefix}module.")] = state_dict.pop(key)
+            unwrap_subclass(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     @classmethod
@@ -278,11 +312,6 @@ class Network(nn.Module):
 
     def _new_head(self) -> nn.Module:
         return nn.Linear(self.n_features, self.n_outputs)
-
-    def _remember(self, scope: Mapping[str, Any]) -> None:
-        """Keep the constructor's own arguments, given its `locals()`, for `get_config`."""
-        skipped = ("self", "dimensions", "__class__")
-        self._arguments = {name: value for name, value in scope.items() if name not in skipped}
 
     def _require(self, condition: object, fault: str) -> None:
         if not condition:
@@ -297,12 +326,12 @@ class NetworkWrapper(Network):
     """A network under another classifier, which keeps its input and its embeddings."""
 
     encoder: Network
+    passes_on: ClassVar[tuple[type, ...]] = (EmbedsInContext,)  # of the encoder's interfaces
 
     def __init__(self, inner: Network, n_outputs: int) -> None:
         super().__init__(**inner.dimensions | {"n_outputs": n_outputs})
         self.model_name, self.n_embedding = inner.model_name, inner.n_embedding
-        self.any_channels, self.embeds_in_context = inner.any_channels, inner.embeds_in_context
-        self.lowest_sfreq, self.long_convolutions = inner.lowest_sfreq, inner.long_convolutions
+        self.any_channels, self.limits = inner.any_channels, inner.limits
 
     @property
     @override

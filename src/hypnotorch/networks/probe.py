@@ -5,13 +5,15 @@ from typing import Any
 from torch import Tensor, nn
 from typing_extensions import override
 
+from hypnotorch.networks.interfaces import (
+    EmbedsInContext,
+    offers,
+)
 from hypnotorch.networks.network import Network, NetworkClass, NetworkWrapper
 
 
 class ProbedEncoder(NetworkWrapper):
     """An epoch encoder under a linear classifier, as self-supervised runs export it."""
-
-    probed = True
 
     def __init__(self, encoder: Network, n_outputs: int = 5, dropout: float = 0.0) -> None:
         super().__init__(encoder, n_outputs)
@@ -21,7 +23,7 @@ class ProbedEncoder(NetworkWrapper):
         self.n_features = encoder.n_embedding or 0
         self.dropout = nn.Dropout(dropout)
         self.head = self._new_head()
-        if encoder.embeds_in_context:
+        if offers(encoder, EmbedsInContext):
             self.inference_windows, self.context_epochs = (
                 encoder.inference_windows,
                 encoder.context_epochs,

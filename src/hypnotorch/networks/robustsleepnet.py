@@ -9,8 +9,11 @@ from torch.nn.utils import rnn
 from typing_extensions import override
 
 from hypnotorch.networks import fast, robustsleepnet_fast
+from hypnotorch.networks.interfaces import (
+    EmbedsInContext,
+)
 from hypnotorch.networks.layers import Attention, is_traced, make_window, power_spectrum
-from hypnotorch.networks.network import Dimensions, InferenceWindows, Network, NetworkClass
+from hypnotorch.networks.network import Dimensions, InferenceWindows, Limits, Network, NetworkClass
 
 _CLIP = 20  # the input's limit, in interquartile ranges
 _FRAME_SECONDS = 128 / 60
@@ -137,7 +140,7 @@ def _reorder(x: Tensor, order: Tensor) -> Tensor:
     return x.gather(1, order.expand_as(x))
 
 
-class RobustSleepNet(Network):
+class RobustSleepNet(EmbedsInContext, Network):
     """Attention over the channels' spectra, a GRU within each epoch, and two across epochs.
 
     It reads any number of channels in any order, whatever `n_chans` is. Zeros stand for no
@@ -152,8 +155,7 @@ class RobustSleepNet(Network):
 
     model_name = "robustsleepnet"
     any_channels = True
-    embeds_in_context = True
-    lowest_sfreq = 60.0
+    limits = Limits(lowest_sfreq=60.0)
 
     def __init__(
         self,
@@ -170,9 +172,15 @@ class RobustSleepNet(Network):
         **dimensions: Unpack[Dimensions],
     ) -> None:
         super().__init__(**dimensions)
-        self._remember(locals())
-        sizes = {k: v for k, v in self._arguments.items() if k not in ("dropout", "window")}
-        self._require_positive(**sizes)
+        self._require_positive(
+            n_filters=n_filters,
+            n_heads=n_heads,
+            frame_gru_size=frame_gru_size,
+            embedding_size=embedding_size,
+            epoch_gru_size=epoch_gru_size,
+            sequence_length=sequence_length,
+            step=step,
+        )
         self._require(window is None or (window > 1 and window % 2), "window must be odd, from 3")
         frame = round(_FRAME_SECONDS * self.sfreq)
         self._require(
@@ -255,8 +263,7 @@ class RobustSleepNetEnsemble(Network):
     """The mean of several RobustSleepNets' probabilities, as a logarithm."""
 
     any_channels = True
-    is_ensemble = True
-    lowest_sfreq = RobustSleepNet.lowest_sfreq
+    limits = RobustSleepNet.limits
 
     def __init__(self, members: Sequence[RobustSleepNet]) -> None:
         first = members[0]

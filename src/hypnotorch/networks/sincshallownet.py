@@ -46,7 +46,6 @@ class SincShallowNet(Network):
         **dimensions: Unpack[Dimensions],
     ) -> None:
         super().__init__(**dimensions)
-        self._remember(locals())
         self._require_positive(
             n_filters=n_filters,
             bandwidth=bandwidth,

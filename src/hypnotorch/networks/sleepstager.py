@@ -9,6 +9,9 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from hypnotorch.networks import fast, sleepstager_fast
+from hypnotorch.networks.interfaces import (
+    ReadsNeighbours,
+)
 from hypnotorch.networks.layers import BatchNorm, make_activation, output_length
 from hypnotorch.networks.network import Dimensions, InferenceWindows, Network
 
@@ -42,7 +45,7 @@ class TemporalBlock(nn.Module):
         return nn.functional.max_pool1d(self.activation(x), self.pool)
 
 
-class SleepStager(Network):
+class SleepStager(ReadsNeighbours, Network):
     """A spatial filter, then temporal blocks that run along each virtual channel alike.
 
     The defaults are Chambon's.
@@ -71,7 +74,6 @@ class SleepStager(Network):
     ) -> None:
         super().__init__(**dimensions)
         n_filters = list(n_filters)
-        self._remember(locals())
         kernel, padding, pool = (
             math.ceil(round(seconds * self.sfreq, 6))
             for seconds in (kernel_seconds, padding_seconds, pool_seconds)

@@ -67,8 +67,16 @@ class SleepTransformer(Network):
         **dimensions: Unpack[Dimensions],
     ) -> None:
         super().__init__(**dimensions)
-        self._remember(locals())
-        self._require_positive(**{k: v for k, v in self._arguments.items() if k != "dropout"})
+        self._require_positive(
+            frame_blocks=frame_blocks,
+            epoch_blocks=epoch_blocks,
+            n_heads=n_heads,
+            feed_forward_size=feed_forward_size,
+            attention_size=attention_size,
+            classifier_size=classifier_size,
+            sequence_length=sequence_length,
+            step=step,
+        )
         self.frame, self.hop = round(2 * self.sfreq), round(self.sfreq)
         self._require(
             4 <= self.frame <= self.n_times,

@@ -7,12 +7,15 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
+from hypnotorch.networks.interfaces import (
+    CarriesState,
+)
 from hypnotorch.networks.layers import BatchNorm, TimeConv
 from hypnotorch.networks.network import Dimensions, InferenceWindows, Network
 from hypnotorch.networks.peephole import PeepholeDirection
 
 
-class TinySleepNet(Network):
+class TinySleepNet(CarriesState, Network):
     """A small CNN reads each epoch, and a one-way LSTM with peepholes runs through the night.
 
     Args:
@@ -32,7 +35,6 @@ class TinySleepNet(Network):
         **dimensions: Unpack[Dimensions],
     ) -> None:
         super().__init__(**dimensions)
-        self._remember(locals())
         self._require_positive(
             n_filters=n_filters, lstm_size=lstm_size, sequence_length=sequence_length
         )

@@ -2,6 +2,7 @@
 
 import inspect
 import pkgutil
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,7 +38,21 @@ def trusted_class(saved: str, named: NetworkClass | None) -> type[nn.Module]:
     return import_class(named)
 
 
-def class_path(cls: type) -> str:
+def imported(path: str | None) -> Any:
+    """Return what `class_path` named, if the program has imported it already, and else None."""
+    module, _, name = (path or "").rpartition(".")
+    found = vars(sys.modules[module]).get(name) if module in sys.modules else None
+    return found if hasattr(found, "__qualname__") and class_path(found) == path else None
+
+
+def own_class_in(config: Mapping[str, Any]) -> str | None:
+    """Return the name of the user's class in a network's config, under any wrapper."""
+    arguments = config["arguments"]
+    inner = arguments.get("encoder") or arguments.get("network")
+    return own_class_in(inner) if isinstance(inner, Mapping) else arguments.get("class")
+
+
+def class_path(cls: Any) -> str:
     """Return the name by which a class is imported."""
     return f"{cls.__module__}.{cls.__qualname__}"
 

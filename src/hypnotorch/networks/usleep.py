@@ -9,8 +9,11 @@ from torch.nn import functional
 from typing_extensions import override
 
 from hypnotorch.networks import fast, usleep_fast
+from hypnotorch.networks.interfaces import (
+    Segments,
+)
 from hypnotorch.networks.layers import BatchNorm, TimeConv, make_activation
-from hypnotorch.networks.network import Dimensions, InferenceWindows, Network
+from hypnotorch.networks.network import Dimensions, InferenceWindows, Limits, Network
 
 
 class Block(nn.Sequential):
@@ -30,7 +33,7 @@ class Block(nn.Sequential):
         return super().forward(x)
 
 
-class USleep(Network):
+class USleep(Segments, Network):
     """A U-Net over the whole sequence, which gives features for every sample.
 
     Args:
@@ -40,9 +43,7 @@ class USleep(Network):
 
     model_name = "usleep"
     context_epochs = 35
-    stages_finely = True
-    exports_any_length = False  # Its padding depends on the length.
-    long_convolutions = True
+    limits = Limits(long_convolutions=True, fixed_length_in_onnx=True)  # Padding follows length.
 
     def __init__(
         self,
@@ -57,7 +58,6 @@ class USleep(Network):
         **dimensions: Unpack[Dimensions],
     ) -> None:
         super().__init__(**dimensions)
-        self._remember(locals())
         self._require_positive(depth=depth, n_filters=n_filters, complexity=complexity)
         kernel = round(kernel_seconds * self.sfreq)
         self._require(kernel > 0, f"a kernel of {kernel_seconds:g} s is {kernel} samples")

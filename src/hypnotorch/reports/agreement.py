@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hypnotorch.evaluation.agreement import ScoredBySeveral, consensus
+from hypnotorch.evaluation.agreement import MultiScorerNight, consensus
 from hypnotorch.evaluation.statistics import statistic_title
 from hypnotorch.files import write_text
 from hypnotorch.hypnogram import UNSCORED, Stages, StageSet, find_stretches
@@ -17,7 +17,7 @@ from hypnotorch.reports.style import format_clock, stage_order
 
 
 def write_report(
-    folder: Path, content: dict[str, Any], nights: Sequence[ScoredBySeveral], stage_set: StageSet
+    folder: Path, content: dict[str, Any], nights: Sequence[MultiScorerNight], stage_set: StageSet
 ) -> Path:
     """Write agreement.html and each pair's Bland–Altman figure, and return the page's path."""
     for earlier in (folder / "figures").glob("bland-altman-*.svg"):
@@ -75,7 +75,7 @@ class _Axis:
         return [(self.place(value), f"{round(value, 6) + 0:g}") for value in values]
 
 
-def _stacked(night: ScoredBySeveral, stage_set: StageSet) -> dict[str, Any]:
+def _stacked(night: MultiScorerNight, stage_set: StageSet) -> dict[str, Any]:
     """Return a night's hypnograms as paths, in which x counts epochs and y stages from the top."""
     agreed = consensus(list(night.scorers.values()))
     voters = night.scorers if len(night.scorers) > 1 else night.everyone

@@ -15,7 +15,7 @@ from hypnotorch.hypnogram import (
     UNSCORED,
     Stages,
     StageSet,
-    Start,
+    StartTime,
     find_stretches,
 )
 from hypnotorch.reports.figures import WIDTH, draw_hypnogram, png
@@ -41,7 +41,7 @@ def overview(
     probabilities: NDArray[np.float32],
     expert: Stages | None,
     spectrogram: Spectrogram,
-    start: Start | None,
+    start: StartTime | None,
     stage_set: StageSet,
     in_bed: tuple[float, float],
     leads: LeadStates,
@@ -91,7 +91,7 @@ def overview(
 @png
 def hourly(
     by_hour: list[dict[str, Any]],
-    start: Start | None,
+    start: StartTime | None,
     stage_set: StageSet,
     light: LightPhase | None,
 ) -> Figure:
@@ -111,7 +111,7 @@ def hourly(
     return figure
 
 
-def _clock_ticks(axes: Axes, begin: float, end: float, start: Start | None) -> None:
+def _clock_ticks(axes: Axes, begin: float, end: float, start: StartTime | None) -> None:
     axes.set_xlabel("Clock time" if start else "Time into the recording (h:min)")
     span, zero = end - begin, start.seconds if start else 0
     steps = (60, 300, 900, 1800, 3600, 7200, 21_600, 43_200, DAY_SECONDS)
@@ -140,7 +140,7 @@ def least_certain_stretches(
     edges: NDArray[np.float64],
     stages: Stages,
     probabilities: NDArray[np.float32],
-    start: Start | None,
+    start: StartTime | None,
     stage_set: StageSet,
 ) -> list[dict[str, Any]]:
     """Return up to five separate stretches of five minutes with the lowest mean confidence."""

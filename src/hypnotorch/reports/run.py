@@ -14,12 +14,13 @@ from hypnotorch.evaluation.confidence import kappa_by_share_set_aside, reliabili
 from hypnotorch.evaluation.metrics import NightPrediction, scored_epochs
 from hypnotorch.evaluation.scores import HEADLINE
 from hypnotorch.hypnogram import UNSCORED, Stages, StageSet
-from hypnotorch.models.pipeline import Provenance
+from hypnotorch.models.pipeline import pipeline_of
+from hypnotorch.networks import Network
 from hypnotorch.reports.figures import WIDTH, confusion, draw_hypnogram, png
 from hypnotorch.reports.page import write_page
-from hypnotorch.reports.style import INK, MUTED, STAGE_COLOURS, stage_colours
+from hypnotorch.reports.style import INK, MUTED, STAGE_COLOURS
 from hypnotorch.runs.folder import RunFolder
-from hypnotorch.runs.results import SPLITS, Results, summary_rows
+from hypnotorch.runs.results import SPLITS, Results, Section, summary_rows
 
 _HYPNOGRAMS_SHOWN = 6
 
@@ -29,11 +30,18 @@ def write_report(
     title: str,
     data: PreparedData,
     results: Results,
-    trained_on: Provenance | None,
+    model: Network,
+    history: Sequence[Mapping[str, Any]],
     config_yaml: str,
 ) -> None:
-    """Add the figures of the test to `results`, and write the run's page."""
+    """Add the figures of the run to `results`, and write the run's page."""
     split, record, stage_set = results.reported_split, folder.record, data.stage_set
+    if history:
+        results.figures["curves"] = curves(history)
+    for plot in model.plots():
+        results.figures[plot.name] = network_plot(plot.draw)
+        results.sections.append(Section(plot.title, figure=plot.name))
+    trained_on = pipeline_of(model).trained_on
     if split:
         results.figures["confusion"] = confusion(
             results.metrics[split]["confusion"], stage_set.names
@@ -80,17 +88,16 @@ def _best_to_worst(nights: Sequence[NightPrediction]) -> list[NightPrediction]:
 
 
 @png
-def curves(history: Sequence[Mapping[str, Any]], shown: Mapping[str, Sequence[str]]) -> Figure:
-    """Draw the learning curves. `shown` names the scores to plot for each phase."""
+def curves(history: Sequence[Mapping[str, Any]]) -> Figure:
+    """Draw the learning curves."""
     phases = list(dict.fromkeys(row["phase"] for row in history))
     figure = Figure(figsize=(WIDTH, 2.6 * len(phases)))
     for phase, cells in zip(
         phases, figure.subfigures(len(phases), squeeze=False).flat, strict=True
     ):
         rows = [row for row in history if row["phase"] == phase]
-        panels = [
-            p for p in shown[phase] if any(f"val_{p}" in r or f"train_{p}" in r for r in rows)
-        ]
+        shown = ("loss", "accuracy") if phase == "pretext" else ("loss", "macro_f1", "kappa")
+        panels = [p for p in shown if any(f"val_{p}" in r or f"train_{p}" in r for r in rows)]
         for panel, axes in zip(
             panels, cells.subplots(1, len(panels), squeeze=False).flat, strict=True
         ):
@@ -162,34 +169,4 @@ def network_plot(draw: Callable[[Any], None]) -> Figure:
     """Draw a figure that a network has of itself."""
     figure = Figure(figsize=(WIDTH, 3.6))
     draw(figure.subplots())
-    return figure
-
-
-@png
-def embeddings(
-    by_encoder: Mapping[str, NDArray[np.float32]], stages: Stages, stage_set: StageSet
-) -> Figure:
-    """Draw the first two principal components of each encoder's embeddings."""
-    from sklearn.decomposition import PCA
-    from sklearn.preprocessing import scale
-
-    figure = Figure(figsize=(WIDTH, 4))
-    shown = np.random.default_rng(0).permutation(len(stages))[:4000]
-    panels = figure.subplots(1, len(by_encoder), squeeze=False).flat
-    for (title, values), axes in zip(by_encoder.items(), panels, strict=True):
-        pca = PCA(2, random_state=0)
-        points = pca.fit_transform(scale(values[shown].astype(float)))
-        colours = np.take(stage_colours(stage_set), stages[shown])
-        axes.scatter(
-            points[:, 0],
-            points[:, 1],
-            s=max(12, min(36, 24_000 // len(shown))),
-            c=colours,
-            alpha=0.85,
-            linewidths=0,
-        )
-        first, second = pca.explained_variance_ratio_
-        axes.set(title=title, xlabel=f"PC 1 ({first:.0%})", ylabel=f"PC 2 ({second:.0%})")
-    keys = [axes.scatter([], [], s=40, color=colour) for colour in stage_colours(stage_set)]
-    figure.legend(keys, stage_set.names, loc="outside right center")
     return figure

@@ -33,7 +33,7 @@ def spectrogram(
 ) -> Spectrogram:
     """Return the spectrogram of `seconds` from `begin` on, whatever the model's epochs are."""
     column = min(_COLUMN_SECONDS, int(seconds * _SFREQ) / _SFREQ)
-    steps = Preprocessing(sfreq=_SFREQ, epoch_seconds=column)
+    steps = Preprocessing(sfreq=_SFREQ, normalize=None, epoch_seconds=column)
     windows = preprocess(recording, [lead], steps, begin, int(seconds / column)).windows[:, 0]
     size = min(_SEGMENT_SECONDS * _SFREQ, steps.n_times)
     segments = windows[:, : steps.n_times // size * size].reshape(len(windows), -1, size)

@@ -1,6 +1,6 @@
 """The colours and labels that all pages share. It needs no Matplotlib."""
 
-from hypnotorch.hypnogram import DAY_SECONDS, StageSet, Start, W
+from hypnotorch.hypnogram import DAY_SECONDS, StageSet, StartTime, W
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 STAGE_COLOURS = ("#E69F00", "#56B4E9", "#0072B2", "#2B2B5E", "#D55E00")
@@ -19,13 +19,13 @@ def stage_order(stage_set: StageSet) -> list[int]:
     return [code for code in reversed(range(len(stage_set))) if code not in upper] + upper
 
 
-def format_clock(seconds: float, start: Start | None) -> str:
+def format_clock(seconds: float, start: StartTime | None) -> str:
     """Return the clock time, or without one the time since the recording began."""
     minutes = round((seconds + start.seconds if start else seconds) // 60)
     return f"{minutes // 60 % 24 if start else minutes // 60:02}:{minutes % 60:02}"
 
 
-def format_period(begin: float, end: float, start: Start | None, *, with_days: bool) -> str:
+def format_period(begin: float, end: float, start: StartTime | None, *, with_days: bool) -> str:
     """Return two times as a phrase. In a recording of several days, each needs its day."""
 
     def moment(seconds: float) -> str:

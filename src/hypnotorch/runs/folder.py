@@ -8,14 +8,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from hypnotorch.compat.configs import upgrade_config
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.files import atomic, read_versioned_json, write_json, write_records, write_text
 from hypnotorch.io.tables import parse_number, read_sheets
-from hypnotorch.runs.migration import upgrade_config
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _RECORD = "run.json"
 _LOCK_SECONDS = 10  # The loader workers of a killed run hold its lock for up to five more.
@@ -111,7 +111,7 @@ class RunFolder:
         """Refuse to start a new run over an earlier one."""
         if self.has_progress:
             raise HypnotorchError(
-                f"{self.path} already holds a run. Go on with it by resume={self.path}, "
+                f"{self.path} already holds a run. Resume it with resume={self.path}, "
                 "or choose another hydra.run.dir."
             )
 

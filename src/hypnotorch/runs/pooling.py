@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hypnotorch.compat.configs import newer_keys
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.evaluation.scores import HEADLINE, percentile_interval, resample_weights, scores
 from hypnotorch.hypnogram import STAGE_SETS, StageSet
 from hypnotorch.options import flatten
 from hypnotorch.runs.folder import RunFolder
-from hypnotorch.runs.migration import newer_keys
 from hypnotorch.runs.results import BASELINES
 
 BUDGET = "data.labels_per_class"
@@ -147,7 +147,9 @@ class Experiment:
             elif metric.endswith("_by_night"):
                 part = part | metrics.get("mean_over_nights", {})
                 key = metric.removesuffix("_by_night")
-            if part and part.get(key) is not None:
+            if key == "loss" and "cross_entropy" in (part or {}):  # without class weights
+                key = "cross_entropy"
+            if part and part.get(key) is not None and "confusion" in part:
                 values.append(part[key])
                 weights.append(np.sum(part["confusion"]))
         return float(np.average(values, weights=weights)) if values else np.nan

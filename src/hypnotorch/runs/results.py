@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from hypnotorch.evaluation.scores import HEADLINE
 from hypnotorch.options import flatten
 
 if TYPE_CHECKING:  # It imports torch, which `compare` need not wait for.
@@ -53,7 +54,8 @@ def summary_rows(metrics: dict[str, Any]) -> dict[str, Scores]:
         rows[name] = metrics.get(split)
         for key, title in EXTRAS.items():
             rows[f"{name}, {title}"] = metrics.get(key, {}).get(split)
-    return {name: scores for name, scores in rows.items() if scores}
+    blank = dict.fromkeys(HEADLINE)  # A pretext task need not classify.
+    return {name: blank | scores for name, scores in rows.items() if scores}
 
 
 def validation_scores(metrics: dict[str, Any]) -> Scores:

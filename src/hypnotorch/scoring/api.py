@@ -23,6 +23,7 @@ from hypnotorch.models import from_pretrained
 from hypnotorch.models.pipeline import pipeline_of
 from hypnotorch.models.published import ENSEMBLE
 from hypnotorch.networks import Network
+from hypnotorch.networks.robustsleepnet import RobustSleepNetEnsemble
 from hypnotorch.networks.user_classes import NetworkClass
 from hypnotorch.notes import merge_alike
 from hypnotorch.scoring.devices import find_device
@@ -142,7 +143,11 @@ def embed(
     with os_errors_explained():
         encoder = _load(model, device, network)
         if not encoder.n_embedding:
-            way_out = f"one of them, like {ENSEMBLE}-no-mass" if encoder.is_ensemble else "another"
+            way_out = (
+                f"one of them, like {ENSEMBLE}-no-mass"
+                if isinstance(encoder, RobustSleepNetEnsemble)
+                else "another"
+            )
             raise HypnotorchError(
                 f"{type(encoder).__name__} has no single encoder for epochs. Choose {way_out}."
             )

@@ -9,8 +9,8 @@ from hypnotorch.evaluation.agreement import poor_kappa
 from hypnotorch.io.recordings.channels import channel_kind
 from hypnotorch.io.recordings.datasets import known_dataset
 from hypnotorch.io.recordings.recording import Recording
-from hypnotorch.models.pipeline import Provenance
 from hypnotorch.models.published import seen_dataset_warning
+from hypnotorch.pipeline import Provenance
 
 
 def training_warnings(origins: Sequence[Provenance | None], recording: Recording) -> list[str]:

@@ -12,9 +12,9 @@ from hypnotorch.errors import listing
 from hypnotorch.evaluation.daily import LightPhase
 from hypnotorch.evaluation.statistics import flat_statistics
 from hypnotorch.files import foreign_file_error, refuse_foreign_file, write_csv, write_json
-from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram, Stages, StageSet, Start
+from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram, Stages, StageSet, StartTime
 from hypnotorch.io.hypnograms import is_prediction, write_hypnogram
-from hypnotorch.models.pipeline import Pipeline
+from hypnotorch.pipeline import Pipeline
 from hypnotorch.reports.leads import LeadStates
 from hypnotorch.reports.review.signals import Trace
 from hypnotorch.reports.spectrogram import Spectrogram
@@ -31,7 +31,7 @@ class ReportDetails:
     stage_set: StageSet
     codes: Stages
     expert: Stages | None
-    start: Start | None
+    start: StartTime | None
     spectrogram: Spectrogram | None  # None: there is to be no page
     has_report: bool
     traces: list[Trace]  # none: there is to be no review page

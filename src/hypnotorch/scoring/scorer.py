@@ -34,6 +34,10 @@ from hypnotorch.io.recordings.leads import LeadOptions, Leads
 from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.models.pipeline import staging_pipeline_of, with_stages
 from hypnotorch.networks import Network
+from hypnotorch.networks.interfaces import (
+    Segments,
+    offers,
+)
 from hypnotorch.notes import merge_alike
 from hypnotorch.reports.leads import LeadStates, lead_states
 from hypnotorch.reports.review.signals import Trace, identify_recording, traces_for_review
@@ -127,7 +131,7 @@ class Scorer:
         leads = Leads(recording, replace(options.leads, human=self.human))
         inputs = read_inputs(leads, self.networks, options.channels, origin, n_epochs)
         notes = [note for one in inputs for note in one.notes]
-        shown, seconds = _liveliest(inputs[0]), n_epochs * self.epoch_seconds
+        shown, seconds = _first_live_lead(inputs[0]), n_epochs * self.epoch_seconds
         states, traces = lead_states([(one.choice, one.prepared) for one in inputs]), []
         if options.review:
             chosen = [one.choice for one in inputs]
@@ -252,7 +256,7 @@ class Scorer:
         return summarise_confusion(matrix, self.stage_set.names)
 
 
-def _liveliest(night: ModelInput) -> Derivation:
+def _first_live_lead(night: ModelInput) -> Derivation:
     """Return the first lead that has about as much signal as any."""
     blank = night.prepared.blank.mean(axis=0)
     return night.choice.derivations[int(np.maximum(blank, blank.min() + 0.1).argmin())]
@@ -261,7 +265,7 @@ def _liveliest(night: ModelInput) -> Derivation:
 def _per_epoch(network: Network, resolution: float | None) -> int:
     length = round(network.input_window_seconds, 6)
     per_epoch = 1 if resolution is None else length / resolution if resolution > 0 else 0
-    if per_epoch != 1 and not network.stages_finely:
+    if per_epoch != 1 and not offers(network, Segments):
         raise HypnotorchError(
             f"This model reads epochs of {length:g} s, and only U-Sleep can stage at another "
             "--resolution. For other epochs, train a model with data.epoch_seconds."

@@ -101,10 +101,10 @@ def _notes_on_channels(leads: Leads, network: Network, choice: ChosenLeads) -> l
         notes.append(unseen)
     for derivation in choice.derivations:
         sfreq = leads.recording.channels[derivation.terms[0][0]].sfreq
-        if sfreq < network.lowest_sfreq and derivation.kind != "emg":
+        if sfreq < network.limits.lowest_sfreq and derivation.kind != "emg":
             notes.append(
                 f"'{derivation.label}' is sampled at {sfreq:g} Hz. The model is known to do "
-                f"poorly under {network.lowest_sfreq:g} Hz."
+                f"poorly under {network.limits.lowest_sfreq:g} Hz."
             )
     return notes
 

@@ -1,1 +1,1 @@
-"""What a run can train, each task with its sampler, its loss, its scores and what it exports."""
+"""The LightningModules: staging, the pretext tasks and the linear probe."""

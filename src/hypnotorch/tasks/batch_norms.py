@@ -5,29 +5,11 @@ the norm sees when it scores.
 """
 
 import copy
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
-
-from hypnotorch.data.datasets import EpochDataset
-from hypnotorch.data.samplers import BatchSampler
-
-_EPOCHS = 2000  # enough for variances within a few per cent
-
-
-def fixed_sample(windows: EpochDataset, sampler: BatchSampler) -> Iterator[Tensor]:
-    """Yield the start of the first pass, unaugmented: the same in every pass and on every rank."""
-    plain = copy.copy(windows)
-    plain.augmentations = ()
-    count = 0
-    for request in replace(sampler, rank=0, world_size=1, epoch=0):
-        yield plain[request][0]
-        count += request.epochs.size
-        if count >= _EPOCHS:
-            return
 
 
 @torch.no_grad()

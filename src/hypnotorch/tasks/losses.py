@@ -1,7 +1,6 @@
-"""The loss of a phase: cross-entropy, or the config's own."""
+"""The loss of a module: cross-entropy, or the user's own."""
 
 import copy
-import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,30 +12,32 @@ from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError, first_line
 from hypnotorch.hypnogram import UNSCORED
+from hypnotorch.naming import option
 
 
 class Loss(nn.Module):
-    """A loss of `(items, classes)` logits and their labels, of which -1 counts for nothing.
+    """A loss of `(..., classes)` logits and their labels, of which -1 counts for nothing.
 
     Args:
-        make: A loss class or function with the config's arguments bound, or None.
+        own: A loss's class, function or object, or a `partial` of one. None is cross-entropy.
+        weights: The weight of each class, which `own` gets as its argument `weight`.
     """
 
     weights: Tensor | None
 
-    def __init__(
-        self, make: functools.partial[Any] | None, weights: Sequence[float] | None
-    ) -> None:
+    def __init__(self, own: Any, n_classes: int, weights: Sequence[float] | None = None) -> None:
         super().__init__()
-        tensor = None if weights is None else torch.tensor(weights)
+        tensor = None if weights is None else torch.tensor(weights, dtype=torch.float32)
         self.register_buffer("weights", tensor, persistent=False)
         self.custom: Callable[..., Tensor] | None = None
         self._takes_weights = False
-        if make is not None:
-            self._use(make)
+        if own is not None:
+            self._use(own)
+            self._check(n_classes)
 
     @override
     def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
+        logits, labels = logits.flatten(0, -2).float(), labels.flatten()
         if self.custom is None:
             return functional.cross_entropy(logits, labels, self.weights, ignore_index=UNSCORED)
         scored = labels != UNSCORED
@@ -44,8 +45,7 @@ class Loss(nn.Module):
         return self.custom(logits[scored], labels[scored], **extra).mean()
 
     @torch.no_grad()
-    def check(self, n_classes: int) -> None:
-        """Refuse a loss that cannot take our logits and labels."""
+    def _check(self, n_classes: int) -> None:
         try:
             copy.deepcopy(self)(torch.zeros(n_classes, n_classes), torch.arange(n_classes))
         except (AttributeError, IndexError, RuntimeError, TypeError, ValueError) as error:
@@ -54,22 +54,22 @@ class Loss(nn.Module):
                 f"item: {first_line(error)}."
             ) from error
 
-    def _use(self, make: functools.partial[Any]) -> None:
-        name = make.func.__name__
-        if given := make.keywords.get("weight"):
+    def _use(self, own: Any) -> None:
+        target = getattr(own, "func", own)
+        name = getattr(target, "__name__", type(target).__name__)
+        unweighted = option("class_weights", False)
+        given = getattr(own, "keywords", {}).get("weight", getattr(own, "weight", None))
+        if given is not None:
             if self.weights is not None:
-                raise HypnotorchError(
-                    f"{name} has a weight of its own, and class_weights is true. Leave one out."
-                )
-            self.weights = torch.tensor(given, dtype=torch.float32)
-        elif self.weights is not None and "weight" not in inspect.signature(make).parameters:
+                raise HypnotorchError(f"{name} has a weight of its own, so set {unweighted}.")
+            self.weights = torch.as_tensor(given, dtype=torch.float32)
+        elif self.weights is not None and "weight" not in inspect.signature(own).parameters:
             raise HypnotorchError(
                 f"{name} takes no `weight`, so it cannot get the class weights. Give it that "
-                "argument, or set class_weights=false beside `loss`."
+                f"argument, or set {unweighted}."
             )
-        if not isinstance(make.func, type):
-            self.custom, self._takes_weights = make, self.weights is not None
-        elif self.weights is None:
-            self.custom = make()
+        if isinstance(target, type):
+            self.custom = own() if self.weights is None else own(weight=self.weights)
         else:
-            self.custom = make(weight=self.weights)
+            self.custom = own
+            self._takes_weights = self.weights is not None and not isinstance(own, nn.Module)

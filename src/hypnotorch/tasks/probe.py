@@ -1,28 +1,24 @@
 """The linear probe: multinomial logistic regression on frozen embeddings."""
 
 import logging
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, distributed, nn
 from torch.nn import functional
 from typing_extensions import override
 
-from hypnotorch.data.nights import InputSpec, PreparedNight
-from hypnotorch.data.prepared import PreparedData
 from hypnotorch.data.samplers import class_weights
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.evaluation.inference import embed_night
-from hypnotorch.evaluation.splits import score_held_out
+from hypnotorch.evaluation.inference import embed_night, evaluating
 from hypnotorch.hypnogram import UNSCORED
+from hypnotorch.naming import option
 from hypnotorch.networks import Network, ProbedEncoder
-from hypnotorch.reports import run
-from hypnotorch.runs.results import Results, Section
-from hypnotorch.tasks.phase import Phase, fit_statistics, require_encoder, seed_weights
-from hypnotorch.tasks.recipes import ProbeRecipe
-from hypnotorch.terminal import progress_bar
+from hypnotorch.networks.interfaces import EmbedsInContext, offers, require_encoder
+from hypnotorch.tasks.staging import StagingModule
+from hypnotorch.tasks.task import Batch
 
 log = logging.getLogger(__name__)
 
@@ -30,76 +26,88 @@ _ROWS = 8192  # held in float64 at a time
 _ABSENT = -1e4  # the logit of a stage that has no training label
 _MAX_ITERATIONS = 10_000
 _TOLERANCE = 1e-7
-_NIGHTS_IN_PCA = 10
 
 
-class LinearProbe(Phase):
-    """A phase without passes, which probes the encoder and an untrained one to set beside it."""
+class LinearProbeModule(StagingModule):
+    """A linear classifier on a frozen encoder. One pass fits it.
 
-    recipe_class = ProbeRecipe
+    The training steps gather the embeddings, and after the last one L-BFGS finds the optimum of
+    scikit-learn's balanced `LogisticRegression`. `network` is the encoder under that classifier.
+
+    Args:
+        probe_c: The inverse of the strength of the L2 penalty.
+        n_outputs: The number of stages, if it is not the encoder's own.
+    """
+
+    method = "linear_probe"
 
     def __init__(
-        self, network: Network, recipe: ProbeRecipe, data: PreparedData, seed: int
+        self, encoder: Network, *, probe_c: float = 1.0, n_outputs: int | None = None
     ) -> None:
-        self.encoder, self.recipe, self.data, self.seed = network, recipe, data, seed
-
-    @classmethod
-    @override
-    def check(cls, network: Network, recipe: Any, inputs: InputSpec, option: str) -> None:
-        require_encoder(network, option, may_use_context=True)
-        if inputs.montage.mode == "pairs":
-            raise HypnotorchError(f"{option} needs model.channel_pairs=false.")
+        require_encoder(encoder, "the linear probe", may_use_context=True)
+        network = ProbedEncoder(encoder.backbone, n_outputs or encoder.n_outputs)
+        network.pipeline = encoder.pipeline and replace(encoder.pipeline, stages=None)
+        super().__init__(network, class_weights=False)
+        self.probe_c = probe_c
+        self._gathered: list[tuple[Tensor, Tensor, Tensor]] = []
 
     @override
-    def finish(self, results: Results, device: torch.device) -> Network:
-        data = self.data
-        self.encoder.to(device)
-        if not any(night.labelled for night in data.part("train")):
-            log.info("There are no training labels, so the run ends with the encoder.")
-            return ProbedEncoder(self.encoder, len(data.stage_set))
-        log.info("Fitting the linear probe, on this encoder and on an untrained one.")
-        seed_weights(self.seed)  # the weights that training starts from
-        untrained = fit_statistics(self.encoder.untrained(), data).to(device)
-        results.add_extra("random_encoder", score_held_out(self.fit(untrained), data))
-        if nights := (data.part("test") or data.part("val"))[:_NIGHTS_IN_PCA]:
-            self._draw_embeddings(results, untrained, nights)
-        return self.fit(self.encoder)
+    def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+        kept = batch.labels != UNSCORED if batch.scored is None else batch.scored
+        embeddings, labels = self._embed(batch)[kept], batch.labels[kept]
+        nights = batch.night.view(-1, *[1] * (kept.ndim - 1))
+        self._gathered.append(
+            (((nights << 32) + batch.epoch)[kept].cpu(), embeddings.cpu(), labels.cpu())
+        )
+        logits = self.network.head(embeddings).float()
+        loss = functional.cross_entropy(logits, labels, ignore_index=UNSCORED, reduction="sum")
+        return loss / (labels != UNSCORED).sum().clamp(min=1)
 
-    def fit(self, encoder: Network) -> ProbedEncoder:
-        """Return `encoder` under a classifier that is fitted to the training labels."""
-        nights, n_stages = self.data.part("train"), len(self.data.stage_set)
-        scored = np.concatenate([night.stages != UNSCORED for night in nights])
-        labels = torch.from_numpy(self.data.training_labels(self.seed)[scored]).long()
-        probed = ProbedEncoder(encoder, n_stages)
-        probed.head.load_state_dict(
-            fit_logistic_regression(
-                embed_scored(encoder, nights), labels, n_stages, self.recipe.probe_c
+    @override
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if batch_idx + 1 == self.trainer.num_training_batches:  # before the validation
+            self._solve()
+
+    @override
+    def on_train_epoch_end(self) -> None:
+        if self._gathered:  # The pass was cut short.
+            self._solve()
+
+    @override
+    def configure_optimizers(self) -> Any:
+        # The steps must leave the classifier alone, but the Trainer counts them by an optimiser.
+        return torch.optim.SGD(self.trained_parameters(), lr=0.0)
+
+    def _network_parameters(self) -> list[nn.Parameter]:
+        return list(self.network.head.parameters())
+
+    def _embed(self, batch: Batch) -> Tensor:
+        x, encoder = batch.x, self.network.backbone
+        if not len(x):
+            return x.new_empty(0, self.network.n_features)
+        if batch.groups is not None:
+            return embed_night(encoder, x, batch.groups).to(self.device)
+        if offers(encoder, EmbedsInContext):
+            raise HypnotorchError(
+                f"{type(encoder).__name__} embeds an epoch among its neighbours, so its probe "
+                "needs whole nights. Use data.with_sampling(Nights())."
             )
+        with evaluating(self.network):
+            return self.network.embed(x) if x.ndim == 4 else self.network.encode(x)
+
+    def _solve(self) -> None:
+        """Fit the classifier to the embeddings of all ranks, each epoch once and in order."""
+        by_rank, self._gathered = [self._gathered] * self.trainer.world_size, []
+        if len(by_rank) > 1:
+            distributed.all_gather_object(by_rank, by_rank[0])
+        epochs, embeddings, labels = map(
+            torch.cat, zip(*(p for own in by_rank for p in own), strict=True)
         )
-        return probed.to(next(encoder.parameters()).device).eval()
-
-    def _draw_embeddings(
-        self, results: Results, untrained: Network, nights: Sequence[PreparedNight]
-    ) -> None:
-        stages = np.concatenate([night.stages[night.stages != UNSCORED] for night in nights])
-        if min(len(stages), untrained.n_embedding or 0) > 2:
-            encoders = {"Trained encoder": self.encoder, "Untrained encoder": untrained}
-            points = {name: embed_scored(own, nights).numpy() for name, own in encoders.items()}
-            results.figures["embeddings"] = run.embeddings(points, stages, self.data.stage_set)
-            text = "Principal components of the standardised embeddings of held-out epochs."
-            results.sections.append(Section("Embeddings", text, "embeddings"))
-
-
-def embed_scored(encoder: Network, nights: Sequence[PreparedNight]) -> Tensor:
-    """Return the embeddings of the scored epochs of `nights`, in order."""
-    labelled = [night for night in nights if night.labelled]
-    with progress_bar() as bar:
-        return torch.cat(
-            [
-                embed_night(encoder, night.windows, night.groups)[night.stages != UNSCORED]
-                for night in bar.track(labelled, description="Embedding")
-            ]
-        )
+        rows = torch.from_numpy(np.unique(epochs.numpy(), return_index=True)[1])
+        rows = rows[~embeddings[:, 0].isnan()[rows]]  # The encoder leaves out blank epochs.
+        embeddings, labels = embeddings[rows].to(self.device), labels[rows].to(self.device)
+        layer = fit_logistic_regression(embeddings, labels, len(self.classes), self.probe_c)
+        self.network.head.load_state_dict(layer)
 
 
 def fit_logistic_regression(
@@ -108,17 +116,19 @@ def fit_logistic_regression(
     """Minimise what scikit-learn's balanced `LogisticRegression` does, and return a linear layer.
 
     All of `embeddings` set the standardisation, which is folded into the layer; only those with
-    a label are fitted. The fit is convex and needs float64, so it runs on the CPU.
+    a label are fitted. The fit is convex and needs float64, which Apple's GPU lacks.
     """
+    if embeddings.device.type == "mps":
+        embeddings, labels = embeddings.cpu(), labels.cpu()
     mean, deviation = embeddings.mean(0).double(), embeddings.std(0, correction=0).double()
     scale = torch.where(deviation > 1e-6 * mean.abs(), deviation, 1)
     x = embeddings[labels != UNSCORED]
     present, y = labels[labels != UNSCORED].unique(return_inverse=True)
-    balance = torch.tensor(class_weights(labels.numpy())).double()[present]
+    balance = mean.new_tensor(class_weights(labels.cpu().numpy()))[present]
     # For two classes scikit-learn fits one vector, the difference of our two.
     penalty = (2 if len(present) == 2 else 1) / c
-    weight = torch.zeros(len(present), x.shape[1], dtype=torch.float64, requires_grad=True)
-    bias = torch.zeros(len(present), dtype=torch.float64, requires_grad=True)
+    weight = mean.new_zeros(len(present), x.shape[1], requires_grad=True)
+    bias = mean.new_zeros(len(present), requires_grad=True)
     optimizer = torch.optim.LBFGS(
         [weight, bias],
         max_iter=_MAX_ITERATIONS,
@@ -142,8 +152,8 @@ def fit_logistic_regression(
     optimizer.step(objective)
     objective()
     if weight.grad is not None and weight.grad.abs().max() > 1e3 * _TOLERANCE:
-        log.warning("The linear probe stopped short of convergence. Try a smaller ssl.probe_c.")
-    layer = {"weight": torch.zeros(n_stages, x.shape[1]), "bias": torch.full((n_stages,), _ABSENT)}
+        log.warning(f"The linear probe stopped short of convergence. Lower {option('probe_c')}.")
+    layer = {"weight": x.new_zeros(n_stages, x.shape[1]), "bias": x.new_full((n_stages,), _ABSENT)}
     layer["weight"][present] = (weight / scale).detach().float()
     layer["bias"][present] = (bias - weight @ (mean / scale)).detach().float()
     return layer

@@ -1,13 +1,14 @@
 """The config keys of a phase. Nothing here imports torch, so a mistake is reported at once."""
 
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import ConfigDict, Field, field_validator, model_validator
 
+from hypnotorch.evaluation.scores import monitor_mode
 from hypnotorch.hypnogram import STAGE_SETS
 from hypnotorch.options import Options
 
-Score = Literal["loss", "macro_f1", "kappa", "accuracy", "balanced_accuracy"]
+Target = dict[str, Any]  # a `_target_` with its arguments
 
 
 class Plateau(Options):
@@ -18,26 +19,36 @@ class Plateau(Options):
 
 
 class Recipe(Options):
-    """How one phase optimises, and when it stops.
+    """How one phase optimises, and when it stops. Further keys are its module's arguments."""
 
-    The first four are a `_target_` with its arguments in a config. By the time a task has them,
-    the first three are functions that make the object, and the augmentations are the objects.
-    """
+    model_config = ConfigDict(extra="allow")
 
+    phase: ClassVar[str]  # its name in the history and the trackers
+    key: ClassVar[str]  # where it stands in the config
+
+    target: str | None = Field(None, alias="_target_")
     optimizer: Any
     scheduler: Any = None
     loss: Any = None
     augmentations: list[Any] = Field(default_factory=list)
-
     scheduler_interval: Literal["epoch", "step"] = "epoch"
     batch_size: int = Field(ge=1)
     max_epochs: int = Field(ge=1)
     patience: int | None = Field(None, ge=1)
     plateau: Plateau | None = None
-    monitor: Score = "loss"
+    monitor: str = "loss"
     gradient_clip: float | None = Field(None, ge=0)
     encoder_lr: float | None = Field(None, ge=0)
     reestimate_norms: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _part_scheduler_from_interval(cls, keys: Any) -> Any:
+        if not isinstance(keys, dict) or not isinstance(keys.get("scheduler"), dict):
+            return keys
+        scheduler = dict(keys["scheduler"])
+        interval = scheduler.pop("interval", keys.get("scheduler_interval", "epoch"))
+        return keys | {"scheduler": scheduler, "scheduler_interval": interval, "plateau": None}
 
     @field_validator("optimizer")
     @classmethod
@@ -47,13 +58,22 @@ class Recipe(Options):
             raise ValueError(f"Invalid learning rate {rate}: lr should be a number, 0 or more")
         return optimizer
 
+    @field_validator("monitor")
+    @classmethod
+    def _check_monitor(cls, monitor: str) -> str:
+        monitor_mode(monitor)
+        return monitor
+
 
 class StagingRecipe(Recipe):
-    """The keys of a supervised phase: `model.train` or `model.pretrain`."""
+    """The keys under `model.train`."""
 
-    sampling: Literal[
-        "epochs", "oversampled", "sequences", "balanced_sequences", "consecutive_sequences"
-    ] = "epochs"
+    phase, key = "train", "model.train"
+
+    sampling: (
+        Literal["epochs", "oversampled", "sequences", "balanced_sequences", "consecutive_sequences"]
+        | Target
+    ) = "epochs"
     sequence_length: int = Field(1, ge=1)
     sequence_step: int | None = Field(None, ge=1)
     cohort_balance: float = Field(0, ge=0, le=1)
@@ -76,31 +96,25 @@ class StagingRecipe(Recipe):
         return self
 
 
-class ProbeRecipe(Options):
-    """The keys of the linear probe."""
+class PretrainRecipe(StagingRecipe):
+    """The keys under `model.pretrain`, for the epoch encoder under a temporary classifier."""
 
-    probe_c: float = Field(1.0, gt=0)
+    phase, key = "pretrain", "model.pretrain"
 
 
 class PretextRecipe(Recipe):
-    """The keys under `ssl` that every pretext task has. A task may add its own in a subclass."""
+    """The keys under `ssl`. Further ones are the arguments of its sampling or of its module."""
 
+    phase, key = "pretext", "ssl"
+
+    sampling: Literal["epochs", "pairs", "triples", "stretches"] | Target = "epochs"
     samples_per_recording: int = Field(ge=2)
 
 
-class DistanceRecipe(PretextRecipe):
-    """The keys of relative positioning and temporal shuffling."""
+class ProbeRecipe(Options):
+    """The keys of the linear probe."""
 
-    tau_pos_seconds: float = Field(gt=0)
-    tau_neg_seconds: float
-    same_recording_negatives: bool = True
-    dropout: float = Field(0.5, ge=0, lt=1)
+    phase: ClassVar[str] = "probe"
+    key: ClassVar[str] = "ssl"
 
-    @model_validator(mode="after")
-    def _check_distances(self) -> Self:
-        if self.tau_pos_seconds > self.tau_neg_seconds:
-            raise ValueError(
-                "it needs tau_pos_seconds ≤ tau_neg_seconds, and they are "
-                f"{self.tau_pos_seconds:g} and {self.tau_neg_seconds:g}"
-            )
-        return self
+    probe_c: float = Field(1.0, gt=0)

@@ -1,207 +1,152 @@
 """Supervised sleep staging."""
 
-import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from typing_extensions import override
 
-from hypnotorch.data import augmentations, samplers
-from hypnotorch.data.datamodule import HeldOutBatches
-from hypnotorch.data.datasets import EpochDataset, NightBatch, NightDataset
-from hypnotorch.data.nights import InputSpec
-from hypnotorch.data.prepared import PreparedData
-from hypnotorch.errors import listing
+from hypnotorch.data import samplers
+from hypnotorch.data.datamodule import SleepDataModule
+from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.evaluation.inference import predict_night
-from hypnotorch.hypnogram import UNSCORED, StageSet
-from hypnotorch.models.pipeline import can_stage, with_stages
-from hypnotorch.networks import Network, ProbedEncoder
-from hypnotorch.runs.results import Results
+from hypnotorch.hypnogram import STAGE_SETS, UNSCORED
+from hypnotorch.networks import Network
+from hypnotorch.networks.interfaces import CarriesState, offers
 from hypnotorch.tasks.losses import Loss
-from hypnotorch.tasks.phase import require_encoder
-from hypnotorch.tasks.recipes import StagingRecipe
-from hypnotorch.tasks.task import Task
-
-log = logging.getLogger(__name__)
-
-_PRETRAIN_DROPOUT = 0.5
+from hypnotorch.tasks.task import Batch, SleepModule
 
 
-class Staging(Task):
-    """Supervised training on sampled batches, validated on whole nights as they are tested."""
+class StagingModule(SleepModule):
+    """A network that learns sleep stages. It is validated and tested on whole nights.
 
-    phase = "train"
-    recipe_class = StagingRecipe
-    trains_classifier = True
+    It logs `train/loss`, and `loss`, `kappa`, `macro_f1`, `accuracy` and `balanced_accuracy`
+    under `val/` and `test/`.
+
+    Args:
+        loss: A loss's class, function or object. The default is cross-entropy.
+        class_weights: True weights each stage by its rarity in training. Or give the weights.
+        sum_over_sequence: Sum the loss over a sequence's epochs, in place of the mean.
+        first_layer_l2: An L2 penalty on the network's first convolutions.
+        options: The arguments of `SleepModule`, such as `lr`.
+    """
 
     def __init__(
-        self, network: Network, recipe: StagingRecipe, data: PreparedData, seed: int
+        self,
+        network: Network,
+        *,
+        loss: Any = None,
+        class_weights: bool | Mapping[str, float] | Sequence[float] = True,
+        sum_over_sequence: bool = False,
+        first_layer_l2: float = 0.0,
+        **options: Any,
     ) -> None:
-        super().__init__(network, recipe, data, data.stage_set.names)
-        nights, labels = data.part("train"), data.training_labels(seed)
-        chosen = [*(augmentations.USLEEP if recipe.augment else ()), *recipe.augmentations]
-        self.windows = EpochDataset(
-            [night.windows for night in nights],
-            groups=[night.groups for night in nights],
-            n_chans=None if network.any_channels else network.n_chans,
-            augmentations=augmentations.for_epochs(chosen, data.options.epoch_seconds),
-            skip_blanks=data.input_spec.skips_blanks,
-        )
-        self.sampler = _sampler(
-            recipe,
-            network.context,
-            labels=labels[self.windows.indexed],
-            bounds=self.windows.bounds,
-            cohorts=np.unique([night.cohort or "" for night in nights], return_inverse=True)[1],
-            cohort_balance=recipe.cohort_balance,
-            batch_size=recipe.batch_size,
-            seed=samplers.derive_seed(seed, self.phase),
-        )
-        weights = samplers.class_weights(labels, len(data.stage_set))
-        if isinstance(recipe.class_weights, dict):
-            weights = [recipe.class_weights.get(name, 1.0) for name in data.stage_set.names]
-        self.loss = Loss(recipe.loss, weights if recipe.class_weights else None)
-        self.loss.check(len(data.stage_set))
-        self.penalised = network.first_convolutions() if recipe.first_layer_l2 else []
+        if stage_set := STAGE_SETS.get(getattr(network, "n_outputs", 5)):
+            self.classes = stage_set.names
+        else:
+            raise HypnotorchError(
+                f"The network has {network.n_outputs} outputs. Give it 5, 4, 3 or 2."
+            )
+        super().__init__(network, **options)
+        self.sum_over_sequence, self.first_layer_l2 = sum_over_sequence, first_layer_l2
+        self.penalised = network.first_convolutions() if first_layer_l2 else []
+        self.loss = Loss(loss, len(self.classes), self._weights(class_weights))
+        self._own_loss, self._needs_weights = loss, class_weights is True
         self._state: Tensor | None = None  # of the network, after the last batch
-        self.warnings = _recipe_warnings(network, recipe, data.stage_set, f"model.{self.phase}")
-        for warning in self.warnings:
-            log.warning(warning)
-
-    @classmethod
-    def start_from(cls, loaded: Network, n_stages: int) -> Network:
-        """Return the backbone, with its own classifier where that can give `n_stages`."""
-        network = loaded.backbone
-        if network.n_outputs == n_stages:
-            return network
-        if can_stage(loaded, n_stages) and not loaded.probed:
-            return with_stages(loaded, n_stages, "data.stages=")
-        log.info(f"The model has {network.n_outputs} outputs, so it gets a new classifier.")
-        network.reset_head(n_stages)
-        return network
-
-    @classmethod
-    @override
-    def check(cls, network: Network, recipe: Any, inputs: InputSpec, option: str) -> None:
-        if recipe.first_layer_l2:
-            network.first_convolutions()
-
-    @override
-    def finish(self, results: Results, device: torch.device) -> Network:
-        results.warnings += self.warnings
-        return self.network
 
     @override
     def forward(self, x: Tensor) -> Tensor:
         return self.network(x)
 
     @override
-    def training_step(self, batch: tuple[Tensor, ...], batch_idx: int = 0) -> dict[str, Tensor]:
-        x, labels, *continued = batch
-        logits = self._go_on(x, *continued) if continued else self(x)
-        loss = self.loss(logits.flatten(0, 1).float(), labels.flatten())
-        self.track("loss", loss, (labels != UNSCORED).sum())
-        total = loss * labels.shape[1] if self.recipe.sum_over_sequence else loss
+    def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+        x, stages = batch
+        continued = getattr(batch, "continued", None)
+        logits = self(x) if continued is None else self._forward_with_state(x, continued)
+        loss = self.loss(logits, stages)
+        self.log_training_loss(loss)
+        if self.sum_over_sequence:
+            loss = loss * stages[0].numel()
         for weight in self.penalised:
-            total = total + self.recipe.first_layer_l2 / 2 * weight.square().sum()
-        return {"loss": total, "data_loss": loss.detach()}
+            loss = loss + self.first_layer_l2 / 2 * weight.square().sum()
+        return loss
 
     @override
-    def held_out(self, part: str) -> HeldOutBatches:
-        nights = self.data.part(part)
-        return HeldOutBatches(NightDataset(nights), range(len(nights)), None)
+    def validation_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+        return self._score(batch)
 
     @override
-    def score(self, batch: NightBatch) -> None:
-        self.scores.update(
-            self.predict_step(batch).to(self.device), batch.labels, self.loss.weights
-        )
+    def test_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+        return self._score(batch)
 
-    def predict_step(self, batch: NightBatch, batch_idx: int = 0) -> Tensor:
-        """Return a night's probabilities, `(epochs, stages)`."""
+    def predict_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
+        """Return a night's probabilities, `(epochs, stages)`, as `score` computes them."""
+        if (groups := getattr(batch, "groups", None)) is None:  # a batch of the user's own
+            return self(batch[0]).float().softmax(-1)
         if not len(batch.x):
             return torch.empty(0, self.network.n_outputs)
-        return predict_night(self.network, batch.x, batch.groups)
+        return predict_night(self.network, batch.x, groups)
 
-    def _go_on(self, x: Tensor, continued: Tensor) -> Tensor:
+    @override
+    def setup(self, stage: str) -> None:
+        if (data := self._data) and not data.sampling.needs_labels:
+            raise HypnotorchError(
+                f"{type(self).__name__} needs stages, and the data's sampling is "
+                f"{type(data.sampling).__name__}. Use data.with_sampling(Epochs())."
+            )
+        if data and data.stage_names != list(self.classes):
+            raise HypnotorchError(
+                f"The network has {len(self.classes)} outputs, and the data has the stages "
+                f"{listing(data.stage_names)}. Build it with n_outputs=len(data.stage_names)."
+            )
+        if self._needs_weights and (stage == "fit" or (data and data.split.train)):
+            self.weight_classes(self._required_data("class_weights"))
+        super().setup(stage)
+
+    def weight_classes(self, data: SleepDataModule) -> None:
+        """Weight each stage by its rarity among the training labels."""
+        labels = data.prepared.training_labels(data.seed)
+        self.hparams["class_weights"] = weights = samplers.class_weights(labels, len(self.classes))
+        self.loss, self._needs_weights = Loss(self._own_loss, len(self.classes), weights), False
+
+    @override
+    def record_data(self, data: SleepDataModule) -> None:
+        super().record_data(data)
+        if self.network.pipeline and self.loss.weights is not None:
+            weights = self.loss.weights.tolist()
+            self.network.pipeline = replace(self.network.pipeline, class_weights=weights)
+
+    def _score(self, batch: Batch) -> Tensor:
+        probabilities = self.predict_step(batch)
+        shares = probabilities.to(self.device).flatten(0, -2)
+        # An epoch that the network leaves out as blank has no prediction to count.
+        stages = batch[1].flatten().masked_fill(shares[:, 0].isnan() & self._skips_blanks, UNSCORED)
+        self.scores.update(shares, stages, self.loss.weights)
+        return probabilities
+
+    @property
+    def _skips_blanks(self) -> bool:
+        return self.network.inference_windows.skips_blanks
+
+    def _weights(self, given: bool | Mapping[str, float] | Sequence[float]) -> list[float] | None:
+        if isinstance(given, bool):
+            return [1.0] * len(self.classes) if given else None
+        if isinstance(given, Mapping) and given.keys() <= set(self.classes):
+            return [given.get(name, 1.0) for name in self.classes]
+        if isinstance(given, Mapping) or len(given) != len(self.classes):
+            raise HypnotorchError(f"class_weights must give weights to {listing(self.classes)}.")
+        return [float(weight) for weight in given]
+
+    def _forward_with_state(self, x: Tensor, continued: Tensor) -> Tensor:
         """Read each row from where it stopped. The gradient does not reach back that far."""
-        state = x.new_zeros(len(x), self.network.n_state)
+        network: Any = self.network
+        if not offers(network, CarriesState):
+            return self(x)
+        state = x.new_zeros(len(x), network.n_state)
         if self._state is not None and self._state.shape == state.shape:
             state = torch.where(continued[:, None], self._state.to(state), state)
-        logits, state = self.network.forward_from(x, state)
+        logits, state = network.forward_from(x, state)
         self._state = state.detach()
         return logits
-
-
-class FineTuning(Staging):
-    """Supervised training that goes on from a whole model, and keeps it unless a pass is better."""
-
-    def __init__(
-        self, network: Network, recipe: StagingRecipe, data: PreparedData, seed: int
-    ) -> None:
-        super().__init__(network, recipe, data, seed)
-        self.validates_before_training = can_stage(network, len(data.stage_set))
-
-    @classmethod
-    @override
-    def start_from(cls, loaded: Network, n_stages: int) -> Network:
-        if can_stage(loaded, n_stages):
-            return with_stages(loaded, n_stages, "data.stages=")
-        return super().start_from(loaded, n_stages)
-
-
-class EncoderPretraining(Staging):
-    """Supervised training of the epoch encoder alone, under a temporary classifier."""
-
-    phase = "pretrain"
-
-    def __init__(
-        self, network: Network, recipe: StagingRecipe, data: PreparedData, seed: int
-    ) -> None:
-        encoder = ProbedEncoder(network, len(data.stage_set), _PRETRAIN_DROPOUT)
-        super().__init__(encoder, recipe, data, seed)
-
-    @classmethod
-    @override
-    def check(cls, network: Network, recipe: Any, inputs: InputSpec, option: str) -> None:
-        require_encoder(network, option)
-
-
-def _recipe_warnings(
-    network: Network, recipe: StagingRecipe, stages: StageSet, key: str
-) -> list[str]:
-    warnings = []
-    weighted = recipe.class_weights if isinstance(recipe.class_weights, dict) else {}
-    if absent := [name for name in weighted if name not in stages.names]:
-        warnings.append(
-            f"{key}.class_weights cannot apply to {listing(absent)}, since the run's stages are "
-            f"{listing(stages.names)}."
-        )
-    if recipe.class_weights is True and recipe.sampling in ("oversampled", "balanced_sequences"):
-        warnings.append(
-            f"{key}.sampling={recipe.sampling} and class_weights both make up for rare stages, "
-            f"so those count twice. Set {key}.class_weights=false."
-        )
-    draws_sequences = recipe.sampling.endswith("sequences") and recipe.sequence_length > 1
-    if network.context_epochs > 1 and not (network.context or draws_sequences):
-        warnings.append(
-            f"{type(network.backbone).__name__} reads {network.context_epochs} epochs together, "
-            f"but {key} draws single ones, so its layers across epochs learn nothing. "
-            f"Set {key}.sampling=sequences, with a sequence_length over 1."
-        )
-    return warnings
-
-
-def _sampler(recipe: StagingRecipe, context: int, **shared: Any) -> samplers.BatchSampler:
-    if recipe.sampling == "sequences":
-        return samplers.SequenceSampler(
-            length=recipe.sequence_length, step=recipe.sequence_step, **shared
-        )
-    if recipe.sampling == "consecutive_sequences":
-        return samplers.ConsecutiveSequenceSampler(length=recipe.sequence_length, **shared)
-    if recipe.sampling == "balanced_sequences":
-        return samplers.BalancedSequenceSampler(length=recipe.sequence_length, **shared)
-    oversample = recipe.sampling == "oversampled"
-    return samplers.EpochSampler(context=context, oversample=oversample, **shared)

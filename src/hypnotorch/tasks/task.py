@@ -1,12 +1,9 @@
-"""What the tasks trained by gradient descent share: logging, the optimiser and the scores."""
+"""What all our LightningModules share: the optimiser, the pooled scores and the checkpoint."""
 
 import logging
 import math
-from abc import abstractmethod
-from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from lightning import LightningModule
@@ -15,128 +12,121 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.hooks import RemovableHandle
 from typing_extensions import override
 
-import hypnotorch
-from hypnotorch.data.datamodule import HeldOutBatches
-from hypnotorch.data.datasets import EpochDataset
-from hypnotorch.data.prepared import PreparedData
-from hypnotorch.data.samplers import BatchSampler
-from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.compat.checkpoints import upgrade_checkpoint
+from hypnotorch.data.batch import Batch as Batch
+from hypnotorch.data.datamodule import SleepDataModule
+from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation.metrics import PooledScores
 from hypnotorch.evaluation.scores import HEADLINE
-from hypnotorch.networks import Network
-from hypnotorch.runs.results import Results
-from hypnotorch.tasks import batch_norms, schedules
-from hypnotorch.tasks.phase import Phase
+from hypnotorch.networks import Network, storage
+from hypnotorch.tasks import batch_norms, checkpoints, network_data, optimizers
 from hypnotorch.tasks.precision import keep_recurrent_layers_exact
-from hypnotorch.tasks.recipes import Recipe
 
 log = logging.getLogger(__name__)
 
-CHECKPOINT_VERSION = 3  # docs/architecture.md says how the versions differ.
 
-Batch = tuple[Tensor, Tensor]
+class SleepModule(LightningModule):
+    """The base class of every module: a network, and how it is optimised.
 
+    Args:
+        lr: The learning rate. By default it is the optimiser's own.
+        optimizer: An optimiser's class, or a `functools.partial` of one.
+        scheduler: The same for a scheduler. It steps after each "epoch" or "step".
+        monitor: The score under `val/` that `ReduceLROnPlateau` watches.
+        encoder_lr: A rate of its own for the epoch encoder.
+        gradient_clip: The limit of the gradient's norm, unless the Trainer has one.
+        reestimate_norms: Measure the batch norms again without dropout, before each validation.
+    """
 
-class Task(Phase, LightningModule):
-    """A phase that a Trainer fits. It logs `train/loss`, and `val/*` and `test/*` of a split."""
-
-    phase: str  # its name in the history and the trackers
-    windows: EpochDataset
-    sampler: BatchSampler
-    curves: Sequence[str] = ("loss", "macro_f1", "kappa")  # what the report plots for each pass
-    trains_classifier = False
-    validates_before_training = False  # so that its starting weights can be kept as the best
-    earlier_phases: tuple["Task", ...] = ()
-    job: str | None = None  # the run's config as JSON, which its checkpoints carry
+    method = "supervised"  # what the exported model says it was trained by
+    classes: Sequence[str] = ()  # what `scores` tells apart
+    unsaved_arguments: ClassVar[tuple[str, ...]] = ("network", "encoder")
 
     def __init__(
-        self, network: Network, recipe: Recipe, data: PreparedData, classes: Sequence[str]
+        self,
+        network: Network,
+        *,
+        lr: float | None = None,
+        optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
+        scheduler: Callable[..., Any] | None = None,
+        scheduler_interval: Literal["epoch", "step"] = "epoch",
+        monitor: str = "loss",
+        encoder_lr: float | None = None,
+        gradient_clip: float | None = None,
+        reestimate_norms: bool = False,
     ) -> None:
         super().__init__()
-        self.network, self.data = network, data
-        self.recipe: Any = recipe
-        self.scores = PooledScores(classes)
-        self._sums: dict[str, Tensor] = {}
+        if not isinstance(network, Network):
+            raise HypnotorchError(
+                f"{type(self).__name__} needs a Network, and got a {type(network).__name__}. Wrap "
+                "your class: hypnotorch.models.CustomNetwork(MyNet, {}, n_chans=..., sfreq=..., "
+                "n_times=...)."
+            )
+        self.save_hyperparameters(ignore=list(self.unsaved_arguments))
+        self.network, self.monitor = network, monitor
+        self._optimizer = optimizers.Optimization(
+            optimizer, scheduler, scheduler_interval, encoder_lr
+        )
+        self.gradient_clip, self.reestimate_norms = gradient_clip, reestimate_norms
+        self.scores = PooledScores(self.classes)
         self._frozen: list[nn.Parameter] = []
         self._hooks: list[RemovableHandle] = []
+        self._logged_by_steps: set[str] = set()
+        self._has_bar = False
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: Any, map_location: Any = None, **options: Any
+        cls, checkpoint_path: Any, map_location: Any = None, strict: bool = True, **arguments: Any
     ) -> Self:
-        """Return the task of `hypnotorch.build(checkpoint=...)`, which needs the run's data."""
-        if unused := options.keys() - {"weights_only"}:
-            raise HypnotorchError(f"load_from_checkpoint cannot take {listing(sorted(unused))}.")
-        task: Any = hypnotorch.build(checkpoint=checkpoint_path)[0]
-        return task.to(map_location or "cpu")
+        """Return the module of a checkpoint, which needs no data. `arguments` replace saved ones.
+
+        Nothing is imported on the file's word, so import your own classes first.
+        """
+        return checkpoints.load_module(cls, checkpoint_path, strict, arguments).to(
+            map_location or "cpu"
+        )
 
     @property
     def lr(self) -> float | None:
         """The learning rate that the optimiser starts with. Lightning's Tuner sets it."""
-        return self.recipe.optimizer.keywords.get("lr")
+        own = self.hparams.get("lr")
+        return self._optimizer.default_rate if own is None else float(own)
 
     @lr.setter
     def lr(self, rate: float) -> None:
-        log.info(f"The learning rate of '{self.phase}' is now {rate:.3g}.")
-        optimizer = partial(self.recipe.optimizer, lr=rate)
-        self.recipe = self.recipe.model_copy(update={"optimizer": optimizer})
-
-    @property
-    def batch_size(self) -> int:
-        """The samples in a training batch on one device. Lightning's Tuner sets it."""
-        return self.sampler.batch_size
-
-    @batch_size.setter
-    def batch_size(self, size: int) -> None:
-        if size != self.batch_size:
-            log.info(f"The batch size of '{self.phase}' is now {size}.")
-        self.sampler = replace(self.sampler, batch_size=size)
-
-    @abstractmethod
-    def held_out(self, part: str) -> HeldOutBatches:
-        """Return the batches of "val" or "test"."""
-
-    @abstractmethod
-    def score(self, batch: Any) -> None:
-        """Add a held-out batch, which may be empty, to `self.scores`."""
-
-    def network_parameters(self) -> list[nn.Parameter]:
-        """Return the network's parameters that the loss reaches. The others are frozen."""
-        return self.network.trained_parameters()
+        log.info(f"The learning rate is now {rate:.3g}.")
+        self.hparams["lr"] = rate
 
     def trained_parameters(self) -> list[nn.Parameter]:
-        """Return the network's trained parameters, and those of the task's own head."""
+        """Return the parameters that the loss reaches. The others are frozen during `fit`."""
         own = [p for name, p in self.named_parameters() if not name.startswith("network.")]
-        return [*self.network_parameters(), *own]
+        return [*self._network_parameters(), *own]
+
+    def log_training_loss(self, loss: Tensor) -> None:
+        """Log `train/loss`."""
+        # A value for the bar is fetched at every step, which makes a GPU wait.
+        self.log("train/loss", loss, prog_bar=self._has_bar)
 
     @override
-    def finish(self, results: Results, device: torch.device) -> Network:
-        return self.network
-
-    def track(self, name: str, mean: Tensor, count: Tensor | int) -> None:
-        """Log a step's mean over `count` items, and add it to the pass's."""
-        mean = mean.detach().float()
-        # A value for the bar is fetched at every step, which makes a GPU wait.
-        shown = name == "loss" and bool(self._trainer and self.trainer.progress_bar_callback)
-        self.log(f"train/{name}", mean, on_step=True, on_epoch=False, prog_bar=shown)
-        count = count.float() if isinstance(count, Tensor) else torch.full_like(mean, count)
-        self._sums[name] = self._sums.get(name, 0) + torch.stack([mean * count, count])
-
-    def pass_means(self) -> dict[str, float]:
-        """Return what was tracked in this pass so far. Every rank must ask at the same step."""
-        reduce = self.trainer.strategy.reduce
-        totals = {n: reduce(s.clone(), reduce_op="sum").tolist() for n, s in self._sums.items()}
-        return {name: total / count for name, (total, count) in totals.items()}
+    def log(self, name: str, *args: Any, **kwargs: Any) -> None:
+        self._logged_by_steps.add(name)  # A subclass's own val/loss is not logged over.
+        super().log(name, *args, **kwargs)
 
     @override
     def setup(self, stage: str) -> None:
-        if self._trainer and self.trainer.precision == "bf16-mixed":
+        self._has_bar = self.trainer.progress_bar_callback is not None
+        if data := self._data:
+            network_data.check_fits(self.network, data)
+        if self.trainer.precision == "bf16-mixed":
             self._hooks = self._hooks or keep_recurrent_layers_exact(self)
-        if stage == "fit":  # DDP would wait for the gradients of what the loss does not reach.
-            trained = set(self.train().trained_parameters())
-            self._frozen = [p for p in self.parameters() if p.requires_grad and p not in trained]
-            for parameter in self._frozen:
-                parameter.requires_grad_(False)
+        if stage != "fit":
+            return
+        if data and network_data.pipeline_of(self.network) is None:
+            network_data.fit_statistics(self.network, data)
+        trained = set(self.train().trained_parameters())  # DDP would wait for the others.
+        self._frozen += [p for p in self.parameters() if p.requires_grad and p not in trained]
+        for parameter in self._frozen:
+            parameter.requires_grad_(False)
 
     @override
     def teardown(self, stage: str) -> None:
@@ -146,95 +136,113 @@ class Task(Phase, LightningModule):
             self._frozen.pop().requires_grad_(True)
 
     @override
+    def on_fit_start(self) -> None:
+        if data := self._data:
+            network_data.refuse_leaks(self.network, data)
+            self.record_data(data)
+
+    def record_data(self, data: SleepDataModule) -> None:
+        """Give the network its channels, preprocessing and training subjects, for `score`."""
+        self.network.pipeline = network_data.pipeline_after(self.network, data, self.method)
+
+    @override
     def on_train_start(self) -> None:
-        schedules.check_scheduler(self.recipe, self.trainer)
-
-    @override
-    def on_train_epoch_start(self) -> None:
-        self._sums = {}
-
-    @override
-    def on_validation_epoch_start(self) -> None:
-        if self.trainer.state.fn == "fit" and not self.trainer.sanity_checking:
-            self.reestimate_batch_norms()
-        self.scores.reset()
-
-    @override
-    def validation_step(self, batch: Any, batch_idx: int = 0) -> None:
-        self.score(batch)
-
-    @override
-    def on_validation_epoch_end(self) -> None:
-        self._log_scores("val")
-
-    @override
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["format_version"] = CHECKPOINT_VERSION
-        checkpoint.update(self.checkpoint_keys(), batch_size=self.batch_size)
-
-    def checkpoint_keys(self) -> dict[str, Any]:
-        """Return what a checkpoint needs beside the weights for this task to be built again."""
-        return {"phase": self.phase, "job": self.job, "split": self.data.split._asdict()}
+        optimizers.check_schedulers(self.trainer)
 
     @override
     def on_train_end(self) -> None:
         self.reestimate_batch_norms()
 
     @override
-    def on_test_epoch_start(self) -> None:
-        self.scores.reset()
+    def on_validation_epoch_start(self) -> None:
+        if self._is_fitting:
+            self.reestimate_batch_norms()
+        self._begin_scoring()
 
     @override
-    def test_step(self, batch: Any, batch_idx: int = 0) -> None:
-        self.score(batch)
+    def on_validation_epoch_end(self) -> None:
+        self._log_scores("val")
+
+    @override
+    def on_validation_end(self) -> None:
+        if self._is_fitting:
+            optimizers.step_on_plateau(self.trainer, f"val/{self.monitor}")
+
+    @override
+    def on_test_epoch_start(self) -> None:
+        if data := self._data:
+            network_data.warn_of_leaks(self.network, data)
+        self._begin_scoring()
 
     @override
     def on_test_epoch_end(self) -> None:
         self._log_scores("test")
 
     def reestimate_batch_norms(self) -> None:
-        """Estimate the batch norms again with dropout off, if the recipe asks for that."""
-        if self.recipe.reestimate_norms:
-            batch_norms.reestimate(self, batch_norms.fixed_sample(self.windows, self.sampler))
+        """Estimate the batch norms again with dropout off, if `reestimate_norms` is set."""
+        if self.reestimate_norms:
+            batch_norms.reestimate(self, self._required_data("reestimate_norms").fixed_sample())
 
     @override
     def configure_optimizers(self) -> Any:
-        recipe = self.recipe
-        encoder = set(self.network.encoder_parameters() if recipe.encoder_lr is not None else ())
-        groups: dict[tuple[bool, bool], dict[str, Any]] = {}
-        for parameter in self.trained_parameters():
-            decays = parameter.ndim > 1  # Biases, norms and cut-off frequencies do not.
-            group = groups.setdefault((parameter in encoder, decays), {"params": []})
-            group["params"].append(parameter)
-            if not decays:
-                group["weight_decay"] = 0.0
-            if parameter in encoder:
-                group["lr"] = recipe.encoder_lr
-        # Lightning cannot clip for a fused optimiser under mixed precision.
-        can_fuse = self.device.type == "cpu" and self.trainer.precision == "32-true"
-        extra = (
-            {"fused": True} if can_fuse and schedules.is_unset(recipe.optimizer, "fused") else {}
-        )
-        # The main rate comes first, because that is the one that is logged.
-        optimizer = recipe.optimizer([groups[key] for key in sorted(groups)], **extra)
-        if recipe.scheduler is None:
-            return optimizer
-        scheduler = schedules.make_scheduler(recipe, optimizer, self.trainer)
-        schedule = {"scheduler": scheduler, "interval": recipe.scheduler_interval}
-        if isinstance(scheduler, ReduceLROnPlateau):
-            schedule |= {"monitor": f"val/{recipe.monitor}", "strict": False}
-        return {"optimizer": optimizer, "lr_scheduler": schedule}
+        return self._optimizer.configure(self, self.trained_parameters(), self.network)
+
+    @override
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        # Lightning would step this one after the pass's checkpoint, so `on_validation_end` does.
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            super().lr_scheduler_step(scheduler, metric)
 
     @override
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: Any = None, gradient_clip_algorithm: Any = None
     ) -> None:
-        if gradient_clip_val is None:
-            gradient_clip_val = self.recipe.gradient_clip
-        self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
+        limit = self.gradient_clip if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
+
+    @override
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint |= checkpoints.describe_module(self, self.network)
+
+    @override
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        upgrade_checkpoint(checkpoint)
+        self.network.pipeline = (
+            storage.read_pipeline(checkpoint.get("model", {})) or self.network.pipeline
+        )
+
+    @property
+    def _data(self) -> SleepDataModule | None:
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, SleepDataModule) else None
+
+    @property
+    def _is_fitting(self) -> bool:
+        return self.trainer.state.fn == "fit" and not self.trainer.sanity_checking
+
+    def _required_data(self, argument: str) -> SleepDataModule:
+        if (data := self._data) is None:
+            raise HypnotorchError(
+                f"{argument}=True needs the Trainer to have a SleepDataModule. Give it one in "
+                f"place of the loaders, or set {argument}=False."
+            )
+        return data
+
+    def _network_parameters(self) -> list[nn.Parameter]:
+        return self.network.trained_parameters()
+
+    def _begin_scoring(self) -> None:
+        self.scores.reset()
+        self._logged_by_steps.clear()
 
     def _log_scores(self, part: str) -> None:
+        """Log the scores over all epochs of a split and over all ranks."""
+        if not self.scores.update_called:  # A subclass has its own steps.
+            return
         scores = self.scores.compute()
         for name in ("loss", *HEADLINE):
-            value = math.nan if scores[name] is None else scores[name]
-            self.log(f"{part}/{name}", value, sync_dist=True, prog_bar=name in ("loss", "kappa"))
+            if f"{part}/{name}" not in self._logged_by_steps:
+                value = math.nan if scores[name] is None else scores[name]
+                self.log(
+                    f"{part}/{name}", value, sync_dist=True, prog_bar=name in ("loss", "kappa")
+                )

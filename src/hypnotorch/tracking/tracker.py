@@ -12,15 +12,17 @@ from lightning.pytorch.loggers.logger import DummyLogger
 from typing_extensions import override
 
 from hypnotorch.errors import first_line
+from hypnotorch.evaluation.scores import HEADLINE
 
 log = logging.getLogger(__name__)
 
-_PAUSE_SECONDS = 60  # after a fault, so that a client's retries do not hold up every step
+_PAUSE_SECONDS = 60  # after an error, so that a client's retries do not hold up every step
 _MOST_WAITING = 10_000
+_RESULTS = {f"test/{name}" for name in ("loss", *HEADLINE)}  # which `log_results` sends
 
 
 class Tracker(Logger):
-    """A mixin for one of Lightning's loggers. Once a run has started, its faults are warnings."""
+    """A mixin for one of Lightning's loggers. Once a run has started, its errors are warnings."""
 
     steps_before = 0  # of earlier phases, each of which counts from 0
     _last_step = 0
@@ -30,7 +32,9 @@ class Tracker(Logger):
     @override
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         self._last_step = max(self._last_step, step := self.steps_before + (step or 0))
-        self.send(partial(self.write, dict(metrics), step))
+        values = {name: value for name, value in metrics.items() if name not in _RESULTS}
+        if values.keys() - {"epoch"}:
+            self.send(partial(self.write, values, step))
 
     def log_pass(self, row: Mapping[str, Any], number: int) -> None:
         """Send a row of the history, as the pass `number` of the whole run."""
@@ -64,7 +68,7 @@ class Tracker(Logger):
             self._paused_until = time.monotonic() + _PAUSE_SECONDS
             self._waiting.rotate(-1)  # One that it will never take must not block the rest.
             log.warning(
-                f"The tracker failed ({first_line(error)}). The run goes on, and tries again."
+                f"The tracker failed ({first_line(error)}). The run continues, and tries again."
             )
 
     def write(self, values: dict[str, float], step: int) -> None:

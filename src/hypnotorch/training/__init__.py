@@ -1,1 +1,1 @@
-"""Phases run on devices: the loop, checkpoints and ranks. Nothing here knows Hydra."""
+"""The Trainers of a run: their devices, ranks, callbacks and checkpoints."""

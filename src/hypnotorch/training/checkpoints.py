@@ -1,4 +1,4 @@
-"""Checkpoints: written whole or not at all, and read without unpickling code."""
+"""Writing checkpoints whole or not at all."""
 
 import io
 import time
@@ -13,42 +13,27 @@ from torch import Tensor
 from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.files import atomic, check_version
+from hypnotorch.files import atomic
 from hypnotorch.runs.folder import RunFolder
-from hypnotorch.tasks.task import CHECKPOINT_VERSION
+from hypnotorch.tasks.checkpoints import read_checkpoint
 
 _SHARE = 0.05  # of the time, at most, goes on writing
 _BRIEF_SECONDS = 0.25  # A write as short as this is never put off.
 
 
 def save_checkpoint(checkpoint: dict[str, Any], path: Path) -> None:
-    """Write a checkpoint with its format version."""
+    """Write a checkpoint."""
     buffer = io.BytesIO()  # torch.save would report a full disk as an obscure RuntimeError.
-    torch.save({"format_version": CHECKPOINT_VERSION, **checkpoint}, buffer)
+    torch.save(checkpoint, buffer)
     with atomic(path, durable=True) as scratch:
         scratch.write_bytes(buffer.getbuffer())
-
-
-def load_checkpoint(path: Path) -> dict[str, Any]:
-    """Read a checkpoint onto the CPU, unless it is damaged or of a newer format."""
-    if not path.is_file():
-        raise HypnotorchError(f"{path} is not a file. A run's checkpoints are in RUN/checkpoints.")
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # The zip reader and the unpickler each raise their own kinds.
-        raise HypnotorchError(
-            f"{path} is damaged, or is no checkpoint. "
-            "Restore it, or remove it to train from the start."
-        ) from error
-    check_version(checkpoint, CHECKPOINT_VERSION, path)
-    return dict(checkpoint)
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
     """A checkpoint writer that leaves whole files only. Lightning's own move can be cut off.
 
     Where writing is slow, the run's two checkpoints wait in memory until enough time has passed.
-    `flush` must follow, however training ends.
+    `flush` must follow, however training ends. Their `storage_options` are further entries.
     """
 
     def __init__(self, folder: RunFolder) -> None:
@@ -67,7 +52,9 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             save_checkpoint(checkpoint, path)
         elif self.enabled:
             _check_callbacks(checkpoint)
-            self._waiting[path] = apply_to_collection(checkpoint, Tensor, _snapshot)
+            self._waiting[path] = apply_to_collection(
+                checkpoint | (storage_options or {}), Tensor, snapshot
+            )
             if path == self.last and time.monotonic() >= self._due:
                 self.flush()
 
@@ -83,7 +70,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
     @override
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        return load_checkpoint(Path(path))
+        return read_checkpoint(Path(path))
 
 
 def _check_callbacks(checkpoint: dict[str, Any]) -> None:
@@ -105,5 +92,6 @@ def _odd_type(value: Any) -> str | None:
     return None if isinstance(value, Tensor | int | float | str | None) else type(value).__name__
 
 
-def _snapshot(tensor: Tensor) -> Tensor:
+def snapshot(tensor: Tensor) -> Tensor:
+    """Return a copy on the CPU, which further training does not change."""
     return tensor.detach().to("cpu", copy=True)

@@ -26,7 +26,7 @@ class Devices:
 
     @classmethod
     def resolve(cls, config: dict[str, Any], long_convolutions: bool = False) -> Self:
-        """Choose from the `trainer` config. `long_convolutions` is an attribute of the network."""
+        """Choose from the `trainer` config. `long_convolutions` is one of the network's limits."""
         given = {key: config[key] for key in KEYS if config.get(key) is not None}
         wanted = given.get("devices", 1)
         accelerator, available = _find(given.get("accelerator", "auto"), wanted, long_convolutions)
@@ -57,7 +57,7 @@ class Devices:
 
     @property
     def first(self) -> torch.device:
-        """The device on which the work that follows training runs."""
+        """The device on which the first rank runs."""
         if self.accelerator != "cuda":
             return torch.device(self.accelerator)
         return torch.device("cuda", self.devices[0] if isinstance(self.devices, list) else 0)
@@ -74,16 +74,16 @@ def _find(name: str, wanted: Any, long_convolutions: bool) -> tuple[str, int]:
         if choice == "cpu":
             return choice, 1024
         if choice == "cuda" and torch.cuda.is_available():
-            count, fault = torch.cuda.device_count(), _cuda_fault(wanted)
+            count, cause = torch.cuda.device_count(), _cuda_error(wanted)
         elif choice == "mps" and torch.backends.mps.is_available():
-            count, fault = 1, _mps_fault(long_convolutions)
+            count, cause = 1, _mps_error(long_convolutions)
         else:
             continue
-        if fault is None:
+        if cause is None:
             return choice, count
         if name != "auto":
-            raise HypnotorchError(f"{fault} Or use trainer=cpu.")
-        log.warning(f"{fault} This run uses the CPU.")
+            raise HypnotorchError(f"{cause} Or use trainer=cpu.")
+        log.warning(f"{cause} This run uses the CPU.")
     device = "Apple GPU (MPS)" if name == "mps" else "CUDA GPU"
     raise HypnotorchError(
         f"No {device} is available to PyTorch {torch.__version__}. Use trainer=cpu, "
@@ -91,7 +91,7 @@ def _find(name: str, wanted: Any, long_convolutions: bool) -> tuple[str, int]:
     )
 
 
-def _cuda_fault(wanted: Any) -> str | None:
+def _cuda_error(wanted: Any) -> str | None:
     """Lightning has `is_available` ask the driver alone, which says nothing of this PyTorch."""
     count = torch.cuda.device_count()
     own = wanted if isinstance(wanted, list) and wanted else range(max(count, 1))
@@ -110,7 +110,7 @@ def _cuda_fault(wanted: Any) -> str | None:
     return None
 
 
-def _mps_fault(long_convolutions: bool) -> str | None:
+def _mps_error(long_convolutions: bool) -> str | None:
     if long_convolutions and not torch.backends.mps.is_macos_or_newer(15, 1):
         return "This network's input is too long for Apple's GPU before macOS 15.1. Update macOS."
     return None

@@ -1,47 +1,44 @@
-"""A bar for the pass under way, and a line for each finished one."""
+"""A bar on the terminal for the loop that is under way."""
 
-import logging
 from typing import Any
 
 from lightning import Callback, Trainer
 from typing_extensions import override
 
-from hypnotorch.evaluation.scores import format_score
-from hypnotorch.tasks.task import Task
 from hypnotorch.terminal import progress_bar
-
-log = logging.getLogger(__name__)
-
-_SHOWN = {
-    "train_loss": "loss",
-    "val_loss": "val loss",
-    "val_accuracy": "val accuracy",
-    "val_kappa": "val κ",
-}
 
 
 class PassProgress(Callback):
-    """The terminal's view of one phase."""
+    """A bar that stays below hypnotorch's messages, and counts passes."""
 
-    def __init__(self, task: Task, shown: bool) -> None:
-        self.phase, self.max_epochs, self.bar = task.phase, task.recipe.max_epochs, progress_bar()
-        self.bar.disable |= not shown
-        self.line = self.bar.add_task(task.phase)
+    def __init__(self, name: str) -> None:
+        self.name, self.bar = name, progress_bar()
+        self.line = self.bar.add_task(name)
 
     @override
     def on_train_epoch_start(self, trainer: Trainer, _: Any) -> None:
-        description = f"{self.phase} {trainer.current_epoch + 1}/{trainer.max_epochs}"
-        self.bar.reset(self.line, total=trainer.num_training_batches, description=description)
+        self._start(
+            f"{self.name} {trainer.current_epoch + 1}/{trainer.max_epochs}",
+            trainer.num_training_batches,
+        )
 
     @override
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_test_start(self, trainer: Trainer, _: Any) -> None:
+        self._start("Testing", sum(trainer.num_test_batches))
+
+    @override
+    def on_predict_start(self, trainer: Trainer, _: Any) -> None:
+        self._start("Scoring the training split", sum(trainer.num_predict_batches))
+
+    def _start(self, description: str, total: float) -> None:
+        self.bar.reset(self.line, total=total, description=description)
+        self.bar.start()
+
+    def _advance(self, *_: Any, **__: Any) -> None:
         self.bar.advance(self.line)
 
-    def log_pass(self, row: dict[str, Any]) -> None:
-        """Print the scores of a finished pass."""
-        scores = "  ".join(
-            f"{label} {format_score(row[key])}" for key, label in _SHOWN.items() if key in row
-        )
-        count = f"{row['epoch']:>{len(str(self.max_epochs))}}/{self.max_epochs}"
-        best = "  best" if row["best"] and "val_loss" in row else ""
-        log.info(f"{self.phase} {count}  {scores}  {row['seconds']:.1f} s{best}")
+    def _stop(self, *_: Any, **__: Any) -> None:
+        self.bar.stop()
+
+    on_train_batch_end = on_test_batch_end = on_predict_batch_end = _advance
+    teardown = on_exception = _stop

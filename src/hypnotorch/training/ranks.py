@@ -4,21 +4,19 @@ Lightning would start them by repeating the command line, which under `-m` is th
 Here each is handed its one job on standard input, and ends when that pipe closes.
 """
 
-import itertools
 import logging
 import os
+import signal
 import subprocess
 import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from typing import Any
 
 import torch
-from lightning import Trainer
+from lightning import Callback
 from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
 from torch import distributed
 
 from hypnotorch.training import launchers
@@ -28,34 +26,38 @@ log = logging.getLogger(__name__)
 
 _GRACE_SECONDS = 30
 _LEAVING_SECONDS = 5
-_meetings = itertools.count()
 
 
 @contextmanager
-def all_ranks(devices: Devices, job: str) -> Iterator[None]:
+def all_ranks(devices: Devices, job: str, in_sweep: bool = False) -> Iterator[None]:
     """Run the block on every rank. After it, this process is on its own again.
 
-    `job` is the line that `receive_job` returns in each process that is started here.
+    `job` is the line that `receive_job` returns in each process that is started here. Ranks that
+    torchrun or srun started outlive a job, so `in_sweep` they keep their group for the next.
     """
     if devices.world_size == 1:
         yield
         return
     environment, threads = dict(os.environ), torch.get_num_threads()
     children: list[subprocess.Popen[bytes]] = []
-    done = threading.Event()
+    done, is_external = threading.Event(), launchers.launched_externally()
     try:
-        if not launchers.launched_externally():
+        if not is_external:
             os.environ.update(_rendezvous(devices))
             children = [_start(job, rank) for rank in range(1, devices.per_node)]
             threading.Thread(target=_watch, args=(children, done), daemon=True).start()
         yield
         if distributed.is_initialized():
             distributed.barrier()
-            distributed.destroy_process_group()  # NCCL needs the others alive for this.
-    finally:
+            if not (is_external and in_sweep):
+                distributed.destroy_process_group()  # NCCL needs the others alive for this.
+    except BaseException:
         done.set()
         if distributed.is_initialized():
             _abandon()
+        raise
+    finally:
+        done.set()
         for child in children:
             child.kill()
             child.communicate()
@@ -65,30 +67,17 @@ def all_ranks(devices: Devices, job: str) -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def join_process_group(trainer: Trainer) -> None:
-    """Join the ranks that torchrun or srun started, in a group with a name for this job alone.
+class KeepSigterm(Callback):
+    """Puts back the process's own handler. Lightning's talks to the other ranks, and can hang."""
 
-    Those ranks outlive a job. Under one name, the second job of a sweep would find the first
-    one's addresses, and hang.
-    """
-    strategy: Any = trainer.strategy
-    if isinstance(strategy, DDPStrategy) and not distributed.is_nccl_available():
-        # Lightning asks for NCCL on any CUDA GPU, and Windows has none.
-        strategy._process_group_backend = strategy.process_group_backend or "gloo"
-    cluster = getattr(strategy, "cluster_environment", None)
-    if isinstance(cluster, LightningEnvironment | None) or distributed.is_initialized():
-        return
-    rank, size = cluster.global_rank(), cluster.world_size()
-    os.environ.update(MASTER_ADDR=cluster.main_address, MASTER_PORT=str(cluster.main_port))
-    name = f"hypnotorch/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}/{next(_meetings)}"
-    on_gpu = strategy.parallel_devices[0].type == "cuda"
-    distributed.init_process_group(
-        strategy.process_group_backend or ("nccl" if on_gpu else "gloo"),
-        store=distributed.PrefixStore(name, _store(rank, size)),
-        rank=rank,
-        world_size=size,
-        timeout=strategy._timeout,
-    )
+    def __init__(self) -> None:
+        self._handler = signal.getsignal(signal.SIGTERM)
+
+    def _restore(self, *_: Any, **__: Any) -> None:
+        if threading.current_thread() is threading.main_thread() and self._handler is not None:
+            signal.signal(signal.SIGTERM, self._handler)
+
+    on_train_start = on_validation_start = on_test_start = on_predict_start = _restore
 
 
 def receive_job() -> str:
@@ -101,11 +90,6 @@ def receive_job() -> str:
 
     threading.Thread(target=follow, daemon=True).start()
     return job
-
-
-@cache
-def _store(rank: int, world_size: int) -> Any:
-    return next(distributed.rendezvous("env://", rank, world_size))[0]
 
 
 def _abandon() -> None:
@@ -155,5 +139,5 @@ def _watch(children: list[subprocess.Popen[bytes]], done: threading.Event) -> No
     """End this process if a rank has died, since it may wait for that rank for ever."""
     while not done.wait(1):
         if any(child.poll() for child in children) and not done.wait(_GRACE_SECONDS):
-            log.error("Another process of this run has died. Go on with resume= and its folder.")
+            log.error("Another process of this run has died. Resume the run from its folder.")
             os._exit(1)

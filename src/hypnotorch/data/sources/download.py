@@ -36,11 +36,11 @@ class RemoteFile:
     fetched: int = 0
 
 
-class _PassingError(Exception):
+class _TransientError(Exception):
     """Another try at the same mirror may work."""
 
 
-class _WrongCopyError(_PassingError):
+class _WrongCopyError(_TransientError):
     """The file came whole, with another checksum."""
 
 
@@ -174,7 +174,7 @@ def _fill(mirrors: Sequence[str], file: RemoteFile, part: Path, stop: threading.
             try:
                 _continue(f"{mirror.rstrip('/')}/{file.name}", file, part, stop)
                 return
-            except (_PassingError, _RefusedError) as fault:
+            except (_TransientError, _RefusedError) as fault:
                 causes[mirror] = str(fault)
                 if isinstance(fault, _WrongCopyError):
                     wrong[mirror] += 1
@@ -203,11 +203,11 @@ def _continue(url: str, file: RemoteFile, part: Path, stop: threading.Event) -> 
             if reply.status_code != 416 or not file.fetched:  # 416: we have all that there is
                 _receive(reply, file, part, stop)
     except requests.Timeout as error:
-        raise _PassingError("no reply came") from error
+        raise _TransientError("no reply came") from error
     except requests.RequestException as error:
         if fault := certificate_fault(error):
             raise _RefusedError(fault) from error
-        raise _PassingError("the connection broke") from error
+        raise _TransientError("the connection broke") from error
     if not stop.is_set() and _sha1(part) != file.sha1:
         part.unlink()
         file.fetched = 0
@@ -218,7 +218,7 @@ def _continue(url: str, file: RemoteFile, part: Path, stop: threading.Event) -> 
 def _receive(reply: "Response", file: RemoteFile, part: Path, stop: threading.Event) -> None:
     status = reply.status_code
     if status >= 500 or status in (408, 429):
-        raise _PassingError(f"the answer was {status}")
+        raise _TransientError(f"the answer was {status}")
     if status not in (200, 206):
         raise _RefusedError(f"the answer was {status}")
     if stop.is_set():  # The lock is gone, so the part may be another process's by now.
@@ -235,4 +235,4 @@ def _receive(reply: "Response", file: RemoteFile, part: Path, stop: threading.Ev
             file.fetched += output.write(chunk)
             output.flush()
     if length.isdecimal() and file.fetched < file.size:
-        raise _PassingError("the connection broke")
+        raise _TransientError("the connection broke")

@@ -53,6 +53,7 @@ class ManifestRow(NamedTuple):
     lights_off: str = ""
     lights_on: str = ""
     join: tuple[str, ...] = ()  # further files of the same night
+    covariates: tuple[tuple[str, str], ...] = ()  # the title and the cell of each other column
 
 
 def read_manifest(path: Path, subjects_only: bool = False) -> list[ManifestRow]:
@@ -75,7 +76,8 @@ def read_manifest(path: Path, subjects_only: bool = False) -> list[ManifestRow]:
                 f"{path} has a row with more cells than its header: {', '.join(row)}. "
                 "Put quotes round a list of channels or a stage map."
             )
-    return [_entry(path, row, columns) for row in body]
+    titles = {index: header[index] for index in unused if header[index]}
+    return [_entry(path, row, columns, titles) for row in body]
 
 
 def _table(path: Path) -> tuple[Row, list[Row]]:
@@ -137,7 +139,7 @@ def _warn_of_unused(
             )
 
 
-def _entry(path: Path, row: Row, columns: Columns) -> ManifestRow:
+def _entry(path: Path, row: Row, columns: Columns, other_titles: dict[int, str]) -> ManifestRow:
     cells = {
         title: row[found[0]] if found and found[0] < len(row) else ""
         for title, found in columns.items()
@@ -172,6 +174,10 @@ def _entry(path: Path, row: Row, columns: Columns) -> ManifestRow:
         lights_off=lights_off,
         lights_on=lights_on,
         join=_split_list(cells["join"].replace("\\", "/")),
+        covariates=tuple(
+            (title, "" if normalise_name(cell := "".join(row[i : i + 1])) in _MISSING else cell)
+            for i, title in other_titles.items()
+        ),
     )
 
 

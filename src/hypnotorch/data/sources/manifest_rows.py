@@ -57,6 +57,7 @@ def apply_manifest(
             lights_off=entry.lights_off or None,
             lights_on=entry.lights_on or None,
             parts=tuple(find(name, entry.cohort).path for name in entry.join),
+            covariates=dict(entry.covariates),
         )
         if entry.hypnogram:
             root = root_of[night.path]

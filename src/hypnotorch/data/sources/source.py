@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -36,6 +36,7 @@ class Night:
     parts: tuple[Path, ...] = ()  # further files of the same night, placed by their start times
     sfreq: float | None = None  # of an array or a table of samples
     unit: str | None = None
+    covariates: Mapping[str, Any] = field(default_factory=dict, hash=False)  # like {"age": 54}
 
     @property
     def number(self) -> int | None:

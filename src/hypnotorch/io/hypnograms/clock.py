@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hypnotorch.hypnogram import DAY_SECONDS, Start
+from hypnotorch.hypnogram import DAY_SECONDS, StartTime
 
 _DAY = r"\d{1,4}[-./ ](?:\d{1,2}|[a-z]{3,9})[-./ ]\d{1,4}"
 _DATE = re.compile(
@@ -36,7 +36,7 @@ class ClockTimes(NamedTuple):
     """The same column as seconds since its earliest time."""
 
     onsets: NDArray[np.float64]  # NaN where unreadable
-    start: Start | None  # None if the onsets are times into the recording
+    start: StartTime | None  # None if the onsets are times into the recording
     dated: bool
 
 
@@ -171,5 +171,5 @@ def _since_earliest(
     earliest = float(times[rows].min())
     known = date is not None and date.year > 1900 and 0 <= earliest < DAY_SECONDS
     return ClockTimes(
-        times - earliest, Start(earliest % DAY_SECONDS, date if known else None), dated
+        times - earliest, StartTime(earliest % DAY_SECONDS, date if known else None), dated
     )

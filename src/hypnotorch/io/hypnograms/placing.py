@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import DAY_SECONDS, UNSCORED, Hypnogram, Start
+from hypnotorch.hypnogram import DAY_SECONDS, UNSCORED, Hypnogram, StartTime
 from hypnotorch.io.hypnograms.row_length import USUAL_LENGTHS
 from hypnotorch.io.hypnograms.stage_names import DEFAULTS, HypnogramOptions
 from hypnotorch.io.recordings.recording import Recording
@@ -99,7 +99,7 @@ def _advice_on_length(seconds: float, recording: Recording, options: HypnogramOp
 def _advice_on_start(hypnogram: Hypnogram, recording: Recording, options: HypnogramOptions) -> str:
     """Name the offset that ignores the dates, if the times of day fit."""
     if hypnogram.start and recording.start and options.offset is None:
-        undated = replace(hypnogram, start=Start(hypnogram.start.seconds), may_be_elapsed=False)
+        undated = replace(hypnogram, start=StartTime(hypnogram.start.seconds), may_be_elapsed=False)
         offset = _offset(undated, recording, options)[0]
         if -hypnogram.seconds < offset + hypnogram.origin < recording.span:
             flag = options.flag("offset", f"{offset:.10g}")

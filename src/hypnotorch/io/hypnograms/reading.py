@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS, Hypnogram, Start
+from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS, Hypnogram, StartTime
 from hypnotorch.io import limits, tables
 from hypnotorch.io.hypnograms import form_documents, form_markers, form_text, form_xml
 from hypnotorch.io.hypnograms.clock import time_of_day
@@ -273,4 +273,4 @@ def _with_stated_times(hypnogram: Hypnogram, table: Table, contents: FileContent
     hypnogram = add_lights_marks(hypnogram, list(stated), np.array(list(stated.values()), float))
     # Only the time of day, since anonymising often changes the recording's date.
     seconds = time_of_day(contents.facts.get("start", ""))
-    return hypnogram if seconds is None else replace(hypnogram, start=Start(seconds))
+    return hypnogram if seconds is None else replace(hypnogram, start=StartTime(seconds))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram, Start
+from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram, StartTime
 from hypnotorch.io.hypnograms.lights import add_lights_marks
 from hypnotorch.io.hypnograms.reviewed import without_model_rows
 from hypnotorch.io.hypnograms.stage_events import (
@@ -66,7 +66,7 @@ def read_table(
     by_title = {words(column.title): column for column in others}
     if times and times.start is None and by_title.keys() >= {"share", "clock"}:  # a consensus
         began = by_title["clock"].stamps.times[0] - times.onsets[0]
-        hypnogram = replace(hypnogram, start=Start(round(began, 3) % DAY_SECONDS))
+        hypnogram = replace(hypnogram, start=StartTime(round(began, 3) % DAY_SECONDS))
         used = [*used, by_title["clock"]]
     unused = [column for column in others if column not in used]
     for column in (stages, *unused):

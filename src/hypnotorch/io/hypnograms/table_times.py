@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import DAY_SECONDS, Start, unix_start
+from hypnotorch.hypnogram import DAY_SECONDS, StartTime, unix_start
 from hypnotorch.io.hypnograms import clock
 from hypnotorch.io.hypnograms.grid import SLACK, Mask, Seconds, distance_from_grid
 from hypnotorch.io.hypnograms.stage_names import HypnogramOptions
@@ -38,7 +38,7 @@ class RowTimes(NamedTuple):
     durations: Seconds  # NaN where it has none
     columns: list[Column]  # those that were read, with the onsets' first
     unit: str
-    start: Start | None = None
+    start: StartTime | None = None
     may_be_elapsed: bool = False
 
 
@@ -215,7 +215,7 @@ class TimeReader:
         times = RowTimes((values - first) * factor, values, [timing], described)
         return self._with_durations(times, unit)
 
-    def _unix_times(self, timing: Column, start: Start, per_second: float) -> RowTimes:
+    def _unix_times(self, timing: Column, start: StartTime, per_second: float) -> RowTimes:
         onsets = (timing.numbers - np.nanmin(timing.numbers[self.staged])) / per_second
         unit = {1: "seconds", 1e3: "milliseconds", 1e6: "microseconds", 1e9: "nanoseconds"}
         times = RowTimes(onsets, onsets, [timing], f"Unix times in {unit[per_second]}", start)

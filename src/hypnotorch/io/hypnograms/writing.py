@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hypnotorch.files import atomic, foreign_file_error, write_csv
-from hypnotorch.hypnogram import FIVE, Hypnogram, Stages, StageSet, Start, find_stretches
+from hypnotorch.hypnogram import FIVE, Hypnogram, Stages, StageSet, StartTime, find_stretches
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recordings.recording import SCORER_MARK
 
@@ -46,7 +46,7 @@ def write_hypnogram(
     stages: Stages,
     origin: float,
     seconds: float,
-    start: Start | None,
+    start: StartTime | None,
     stage_set: StageSet = FIVE,
 ) -> None:
     """Write stages of `seconds` each as EDF+ annotations, with no patient fields."""

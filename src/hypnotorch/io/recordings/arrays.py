@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError, counted
-from hypnotorch.hypnogram import Start
+from hypnotorch.hypnogram import StartTime
 from hypnotorch.io import limits
 from hypnotorch.io.recordings.channels import LOWEST_SFREQ
 from hypnotorch.io.recordings.recording import (
@@ -66,7 +66,7 @@ class ArrayRecording(Recording):
         data: NDArray[Any],
         channels: list[Channel],
         path: Path | None = None,
-        start: Start | None = None,
+        start: StartTime | None = None,
         segments: list[Segment] | None = None,
     ) -> None:
         self._data, self.channels, self.start = data, channels, start

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import DAY_SECONDS, Start
+from hypnotorch.hypnogram import DAY_SECONDS, StartTime
 from hypnotorch.io import limits
 from hypnotorch.io.recordings.recording import (
     SIMULATOR_MARK,
@@ -267,7 +267,7 @@ class EdfRecording(Recording):
             for first, stop in pairwise(edges)
         ]
 
-    def _read_start(self, date_text: str, time_text: str) -> Start | None:
+    def _read_start(self, date_text: str, time_text: str) -> StartTime | None:
         try:
             hour, minute, second = map(int, re.findall(r"\d+", time_text))
             time = datetime.time(hour, minute, second)
@@ -285,9 +285,9 @@ class EdfRecording(Recording):
         seconds = time.hour * 3600 + time.minute * 60 + time.second
         if date in (None, _ANONYMOUS_DATE):
             # Midnight without a date is what writers put when they know neither.
-            return Start((seconds + self._first_onset) % DAY_SECONDS) if seconds else None
+            return StartTime((seconds + self._first_onset) % DAY_SECONDS) if seconds else None
         days, rest = divmod(seconds + self._first_onset, DAY_SECONDS)
-        return Start(rest, date + datetime.timedelta(days) if date else None)
+        return StartTime(rest, date + datetime.timedelta(days) if date else None)
 
 
 def _parse_annotations(record: bytes) -> list[Event]:

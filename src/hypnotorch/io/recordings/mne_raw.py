@@ -7,7 +7,7 @@ import numpy as np
 from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import DAY_SECONDS, Start, find_stretches
+from hypnotorch.hypnogram import DAY_SECONDS, StartTime, find_stretches
 from hypnotorch.io import limits
 from hypnotorch.io.recordings.recording import Channel, Event, Recording, Segment, Signal
 
@@ -46,7 +46,7 @@ class RawRecording(Recording):
             date = began.date().fromordinal(began.toordinal() + int(days))
             anonymous = began.date().isoformat() in ("1985-01-01", "2000-01-01")
             if seconds or not anonymous:
-                self.start = Start(float(rest), None if anonymous else date)
+                self.start = StartTime(float(rest), None if anonymous else date)
 
     @classmethod
     def open(cls, path: Path) -> Self:

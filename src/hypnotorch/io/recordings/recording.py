@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import Start
+from hypnotorch.hypnogram import StartTime
 
 Signal = NDArray[np.float32]
 
@@ -71,7 +71,7 @@ class Recording(ABC):
     files: list[Path]
     channels: list[Channel]
     segments: list[Segment]
-    start: Start | None
+    start: StartTime | None
     notes: list[str]
     simulated: bool = False
     labelled_by_user: bool = False  # as the rows of an array are

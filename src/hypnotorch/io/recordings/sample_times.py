@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import DAY_SECONDS, Start, unix_start
+from hypnotorch.hypnogram import DAY_SECONDS, StartTime, unix_start
 from hypnotorch.io import limits, tables
 from hypnotorch.io.recordings.arrays import SampleOptions
 from hypnotorch.io.recordings.channels import LOWEST_SFREQ
@@ -36,7 +36,7 @@ class Timestamps(NamedTuple):
     """When each row was sampled, in seconds since the first."""
 
     seconds: Seconds
-    start: Start | None
+    start: StartTime | None
     notes: tuple[str, ...] = ()
 
 
@@ -47,7 +47,7 @@ class Timing:
     sfreq: float
     places: NDArray[np.int64]  # of each row among the samples that are stored
     segments: list[Segment]
-    start: Start | None
+    start: StartTime | None
     notes: list[str]
 
     def spread(self, data: Signal) -> Signal:
@@ -169,7 +169,9 @@ def _formatted(column: Any) -> Timestamps | None:
     texts = column.astype(str).str.strip().str.replace(r"(?<=:\d\d),", ".", regex=True)
     if re.fullmatch(r"\d\d?:\d\d:\d\d(?:\.\d+)?", texts.iloc[0]):
         clock = pandas.to_timedelta(texts, errors="coerce").dt.total_seconds().to_numpy()
-        return Timestamps(np.unwrap(clock, period=DAY_SECONDS) - clock[0], Start(float(clock[0])))
+        return Timestamps(
+            np.unwrap(clock, period=DAY_SECONDS) - clock[0], StartTime(float(clock[0]))
+        )
     with warnings.catch_warnings(action="ignore"):
         try:
             stamps = pandas.to_datetime(texts, format="ISO8601")
@@ -179,6 +181,6 @@ def _formatted(column: Any) -> Timestamps | None:
     return Timestamps(seconds, _start(stamps.iloc[0])) if np.isfinite(seconds[0]) else None
 
 
-def _start(moment: datetime.datetime) -> Start:
+def _start(moment: datetime.datetime) -> StartTime:
     seconds = moment.hour * 3600 + moment.minute * 60 + moment.second + moment.microsecond / 1e6
-    return Start(seconds, datetime.date(moment.year, moment.month, moment.day))
+    return StartTime(seconds, datetime.date(moment.year, moment.month, moment.day))

@@ -78,7 +78,9 @@ def _kind(lead: Derivation) -> str:
 
 def _trace(leads: Leads, lead: Derivation, states: Any, origin: float, seconds: float) -> Trace:
     sfreq, low, high, row = _DISPLAY[_kind(lead)]
-    steps = Preprocessing(round(sfreq * seconds) / seconds, low, high, epoch_seconds=seconds)
+    steps = Preprocessing(
+        round(sfreq * seconds) / seconds, low, high, normalize=None, epoch_seconds=seconds
+    )
     whole = lead._replace(left_out=())  # The page greys what was left out, and still shows it.
     windows = preprocess(leads.recording, [whole], steps, origin, len(states)).windows[:, 0]
     # Twelve bits a sample, in steps that follow each epoch's peak.

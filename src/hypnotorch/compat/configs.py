@@ -17,6 +17,12 @@ DATA_OF_VERSION_2: dict[str, Any] = {
     "epoch_seconds": 30,
     "species": "human",
 }
+_CPC = "hypnotorch.tasks.cpc.Cpc"
+_PRETEXTS = {
+    "relative_positioning": ("hypnotorch.RelativePositioningModule", "pairs"),
+    "temporal_shuffling": ("hypnotorch.TemporalShufflingModule", "triples"),
+    _CPC: ("hypnotorch.CpcModule", "stretches"),
+}
 _NEWER_KEYS = {
     1: ("data.join_nights", "data.common_channels", "model.preprocessing.scale_emg"),
     2: ("data.reference", "data.keep_bad_leads"),
@@ -30,7 +36,30 @@ def newer_keys(version: float) -> list[str]:
 
 def upgrade_config(config: dict[str, Any], version: int = 1) -> dict[str, Any]:
     """Return the config of a run of format `version` as today's format has it."""
-    return _from_version_2(_from_version_1(config) if version == 1 else copy.deepcopy(config))
+    config = _from_version_1(config) if version == 1 else copy.deepcopy(config)
+    if version <= 2:
+        config = _from_version_2(config)
+    return with_newer_keys(config)
+
+
+def with_newer_keys(config: dict[str, Any]) -> dict[str, Any]:
+    """Fill in, in place, what the config.yaml or the config files of an earlier release lack."""
+    config.setdefault("init", None)
+    config.setdefault("callbacks", {})
+    for key, usual in {"stages": 5, "covariates": [], **DATA_OF_VERSION_2}.items():
+        config["data"].setdefault(key, copy.copy(usual))
+    model, ssl = config["model"], config["ssl"]
+    if not isinstance(model.get("train"), dict):  # an evaluation, or a mistake
+        return config
+    model["train"].setdefault("_target_", None)
+    if isinstance(model["preprocessing"], dict):
+        model["preprocessing"].setdefault("scale_emg", False)
+    # These tasks were chosen by their name, or by a class that had its sampling in it.
+    target = ssl.setdefault("_target_", None)
+    if target in (None, _CPC) and (found := _PRETEXTS.get(target or ssl["name"])):
+        ssl["_target_"], ssl["sampling"] = found
+    ssl.setdefault("sampling", "epochs")
+    return config
 
 
 def _from_version_2(config: dict[str, Any]) -> dict[str, Any]:

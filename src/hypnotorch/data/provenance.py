@@ -1,31 +1,26 @@
-"""What a run records in its model: the channels that it read, and whom it was trained on."""
+"""What a network records of its data: the channels that it read, and whom it was trained on."""
 
 from collections.abc import Sequence
 
 from hypnotorch.data.nights import PreparedNight
 from hypnotorch.data.prepared import PreparedData
-from hypnotorch.experiments.job import Job
-from hypnotorch.experiments.phases import describe_method
-from hypnotorch.models.pipeline import Pipeline, Provenance
+from hypnotorch.pipeline import Pipeline, Provenance
 
 
-def new_pipeline(
-    job: Job, earlier: Provenance | None, data: PreparedData, classifies: bool
-) -> Pipeline:
-    """Return the pipeline of a run's model. `earlier` is what it had seen before this run."""
-    settings, montage = job.settings, data.input_spec.montage
-    earlier = earlier or Provenance("", settings.model.name)
+def new_pipeline(data: PreparedData, earlier: Provenance, method: str, seed: int) -> Pipeline:
+    """Return the pipeline of a network that learns from `data`, after what it had seen earlier."""
+    montage = data.input_spec.montage
     trained_on = Provenance(
-        data=settings.data.name,
+        data=data.options.name,
         model_name=earlier.model_name,
-        task=describe_method(job.config)[0],
+        task=method,
         simulated=data.simulated or earlier.simulated,
         subjects=sorted({*data.split.train, *earlier.subjects}),
         val_subjects=sorted({*data.split.val, *earlier.val_subjects}),
-        fingerprints=sorted({*_fingerprints(data.part("train")), *earlier.fingerprints}),
-        val_fingerprints=sorted({*_fingerprints(data.part("val")), *earlier.val_fingerprints}),
+        fingerprints=sorted({*fingerprints(data.part("train")), *earlier.fingerprints}),
+        val_fingerprints=sorted({*fingerprints(data.part("val")), *earlier.val_fingerprints}),
         n_recordings=len(data.part("train")),
-        n_epochs=int((data.training_labels(settings.run.seed) >= 0).sum()),
+        n_epochs=int((data.training_labels(seed) >= 0).sum()),
         datasets=earlier.datasets,
         credit=earlier.credit,
     )
@@ -42,14 +37,15 @@ def new_pipeline(
         channel_kinds=kinds,
         preprocessing=data.input_spec.preprocessing,
         channel_pairs=montage.mode == "pairs",
-        stages=list(data.stage_set.names) if classifies else None,
+        stages=list(data.stage_set.names),
         trained_on=trained_on,
         alternatives=[slot[1:] for slot in slots],
-        species=settings.data.species,
+        species=data.options.species,
     )
 
 
-def _fingerprints(nights: Sequence[PreparedNight]) -> list[str]:
+def fingerprints(nights: Sequence[PreparedNight]) -> list[str]:
+    """Return the digests by which nights are known under other names."""
     return [night.fingerprint for night in nights if night.fingerprint]
 
 
