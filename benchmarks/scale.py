@@ -23,12 +23,12 @@ from common import (
     write_night,
 )
 
+from hypnotorch.channels.montage import Montage
 from hypnotorch.cli.main import main
-from hypnotorch.data.nights import InputSpec
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.preparation import prepare_nights
 from hypnotorch.data.sources.folder import Folder
-from hypnotorch.io.recordings.montage import Montage
+from hypnotorch.night import InputSpec
 from hypnotorch.preprocessing import Preprocessing
 from hypnotorch.tasks.staging import StagingModule
 from hypnotorch.terminal import print_table, show_messages

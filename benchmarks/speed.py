@@ -32,15 +32,16 @@ from torch.nn import functional
 from torch.utils.data import DataLoader
 
 import hypnotorch
+from hypnotorch.channels.montage import Montage
 from hypnotorch.cli.process import keep_freed_memory
 from hypnotorch.data.datasets import EpochDataset
-from hypnotorch.data.nights import InputSpec, open_night, prepare_night
+from hypnotorch.data.nights import open_night, prepare_night
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.samplers import EpochSampler
 from hypnotorch.data.sources.source import Night
 from hypnotorch.data.store import StoredNight
-from hypnotorch.io.recordings.montage import Montage
 from hypnotorch.models import from_braindecode
+from hypnotorch.night import InputSpec
 from hypnotorch.preprocessing import Preprocessing
 from hypnotorch.terminal import print_table
 

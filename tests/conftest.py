@@ -22,6 +22,8 @@ from helpers import SMALL, Result, run_in
 from hypothesis import HealthCheck, settings
 
 from hypnotorch.cli.main import main
+from hypnotorch.cli.spelling import flag
+from hypnotorch.naming import spelling
 
 settings.register_profile(
     "quick",
@@ -109,3 +111,10 @@ def trained(home, small):
 def nights(home, trained):
     """The folder with the simulated EDF files."""
     return next((home / "simulated").glob("*/sleep-cassette"))
+
+
+@pytest.fixture
+def with_flags():
+    """Messages name options as a command does, and not as Python arguments."""
+    with spelling(flag):
+        yield

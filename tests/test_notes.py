@@ -1,10 +1,10 @@
 from helpers import noise, write_edf
 
-from hypnotorch.notes import merge_alike, merge_over_nights
+from hypnotorch.notes import Note, merge_alike, merge_over_nights
 
 
 def flat(label, n_epochs):
-    return f"'{label}' is flat in {n_epochs} epochs."
+    return Note("flat", f"'{label}' is flat in {n_epochs} epochs.", lead=label)
 
 
 def test_two_notes_of_a_kind_stay_and_three_become_one():

@@ -6,9 +6,9 @@ from scipy import signal, stats
 from sklearn.preprocessing import robust_scale
 
 from hypnotorch import HypnotorchError
+from hypnotorch.channels.matching import select
 from hypnotorch.data.sources.simulator import simulate_night
 from hypnotorch.io.recordings import open_recording
-from hypnotorch.io.recordings.channels import select
 from hypnotorch.preprocessing import Preprocessing, preprocess
 
 CHANNELS = ["EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal"]
@@ -16,7 +16,7 @@ CHANNELS = ["EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal"]
 
 def prepare(path, names=None, origin=0, n_epochs=None, **steps):
     recording = open_recording(path)
-    found = select(recording, names or [c.label for c in recording.channels], "")
+    found = select(recording, names or [c.label for c in recording.channels])
     return preprocess(
         recording,
         found,

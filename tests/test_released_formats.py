@@ -73,7 +73,7 @@ def test_the_run_of_version_2_is_compared_resumed_and_scores_as_it_did(cli):
     cli("train", "resume=run", "trainer.max_epochs=2")
     assert [float(row["lr"]) for row in read_csv("run/history.csv")] == [1e-3, 5e-4]
     cli("score", "data/simulated", "--model", V2 / "run/model", "--lights-off", 60, "--no-report")
-    then = read_json(V2 / "scored.json") | {"format_version": 3}
+    then = read_json(V2 / "scored.json") | {"format_version": 4}
     assert then.items() <= read_json("scored/SC4001E0-PSG.json").items()
 
 
@@ -109,7 +109,7 @@ def test_the_run_of_version_3_is_compared_resumed_and_scores_as_it_did(cli):
     saved = models.from_pretrained(V3 / "run/model")
     torch.testing.assert_close(task.network.state_dict(), saved.state_dict())
     cli("score", "data/simulated", "--model", V3 / "run/model", "--no-report")
-    then = read_json(V3 / "scored.json")
+    then = read_json(V3 / "scored.json") | {"format_version": 4}
     del then["inputs"]  # a digest, which takes in the paths
     assert then.items() <= read_json("scored/SC4001E0-PSG.json").items()
 

@@ -1,4 +1,4 @@
-"""The error for faults that the user can mend, and helpers for wording it."""
+"""The error for mistakes that the user can mend, and helpers for wording it."""
 
 import errno
 import re
@@ -9,20 +9,22 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
+from hypnotorch.naming import option
+
 
 class HypnotorchError(ValueError):
     """Bad input. The message names the file, the cause and the way out."""
 
 
 def is_user_error(error: BaseException) -> bool:
-    """Whether this is a fault that the user can mend, and not a bug."""
+    """Whether this is a mistake that the user can mend, and not a bug."""
     return isinstance(error, HypnotorchError | OSError) or _is_memory(error)
 
 
 def error_message(error: Exception) -> str:
     """Return the one message that the user sees for an error."""
     if _is_memory(error):
-        return "There is not enough memory. Lower data.batch_size, or close other programs."
+        return f"There is not enough memory. Lower {option('batch_size')}, or close other programs."
     if not isinstance(error, OSError):
         return str(error)
     full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -30,7 +32,7 @@ def error_message(error: Exception) -> str:
     return f"{error.filename or 'A file cannot be used'}: {error.strerror or error}. {advice}"
 
 
-def certificate_fault(error: BaseException | None) -> str | None:
+def certificate_error(error: BaseException | None) -> str | None:
     """Return the cause and the way out, if a download failed over the server's certificate."""
     while error is not None:
         if "CERTIFICATE_VERIFY_FAILED" in str(error):

@@ -11,6 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from hypnotorch.errors import HypnotorchError
+from hypnotorch.naming import option
+
+
+class NewerFormatError(HypnotorchError):
+    """A later release has written this file, so it is intact and must be left alone."""
 
 
 @contextmanager
@@ -50,7 +55,7 @@ def foreign_file_error(path: Path) -> HypnotorchError:
     """Return the error for a user's own file that has the name of one of our results."""
     return HypnotorchError(
         f"{path} exists and was not written by hypnotorch, so it is left alone. "
-        "Choose another --out folder."
+        f"Change {option('out')}."
     )
 
 
@@ -105,7 +110,7 @@ def check_version(content: Any, supported: int, path: Path) -> None:
     if not isinstance(version, int):
         raise HypnotorchError(f"{path} was not written by hypnotorch: it has no format_version.")
     if version > supported:
-        raise HypnotorchError(
+        raise NewerFormatError(
             f"{path} has format version {version}, and this release reads up to {supported}. "
             "Upgrade hypnotorch."
         )

@@ -82,17 +82,6 @@ class Hypnogram:
     origin: float = 0.0
     start: StartTime | None = None
     epoch_seconds: float = USUAL_EPOCH_SECONDS
-    row_seconds: float | None = None  # what a row was taken to last, if the file only counts them
-    timed: bool = True  # False for a bare list, which says nothing of when it applies
-    may_be_elapsed: bool = False  # `start` could be a time into the recording, like 00:10:00
-    n_unlisted: int = 0  # epochs that the file skips, as opposed to marking them unscored
-    n_from_model: int = 0  # epochs of a reviewed file that nobody looked at, and are unscored here
-    notes: tuple[str, ...] = ()  # what was assumed in reading it
-    open_ended: bool = False  # the file lists changes of stage, and not when the last one ends
-    lights_off: tuple[float, ...] = ()  # the file's marks, in the same seconds as `origin`
-    lights_on: tuple[float, ...] = ()
-    unused_map: tuple[str, ...] = ()  # keys of the stage map that match nothing in the file
-    reading: tuple[tuple[str, str], ...] = ()  # how it was read, like ("unit", "seconds")
 
     @property
     def seconds(self) -> float:

@@ -1,28 +1,51 @@
-"""Saying once what would otherwise be said for many channels or many nights."""
+"""Notes for the user, and saying once what would be said for many channels or many nights."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
 
 from hypnotorch.errors import counted, listing
 
 _MOST_ALIKE = 2
-_QUOTED = re.compile(r"(?<!\w)'([^']*)'(?!\w)")
+
+
+class Note(str):
+    """A sentence on what was guessed, dropped or doubted. A program reads `kind` and `facts`.
+
+    The fact `lead` is the label of the channel that it is about.
+    """
+
+    kind: str
+    facts: dict[str, Any]
+
+    def __new__(cls, kind: str, text: str, **facts: Any) -> Self:
+        """Return `text` as a note."""
+        note = super().__new__(cls, text)
+        note.kind, note.facts = kind, facts
+        return note
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.kind, str(self)
+
+
+def kind_of_note(note: str) -> str:
+    """Return a note's kind. A plain sentence, which has no facts, is its own."""
+    return note.kind if isinstance(note, Note) else note
 
 
 def merge_alike(notes: Iterable[str]) -> list[str]:
     """Return a night's notes, with one line and a count in place of many of one kind."""
     kinds = defaultdict(list)
     for note in dict.fromkeys(notes):
-        kinds[_kind(note)].append(note)
+        kinds[kind_of_note(note)].append(note)
     merged = []
-    for first, *rest in kinds.values():
+    for kind, (first, *rest) in kinds.items():
         if len(rest) < _MOST_ALIKE:
             merged += [first, *rest]
             continue
-        labels = dict.fromkeys(match[0] for note in rest if (match := _QUOTED.search(note)))
-        whose = f", for {listing(labels)}" if len(labels) > 1 else ""
-        merged.append(f"{first} There are {len(rest):,} more like it{whose}.")
+        leads = dict.fromkeys(n.facts.get("lead") for n in rest if isinstance(n, Note))
+        whose = f", for {listing(map(repr, leads))}" if len(leads) > 1 else ""
+        merged.append(Note(kind, f"{first} There are {len(rest):,} more like it{whose}."))
     return merged
 
 
@@ -31,7 +54,7 @@ def merge_over_nights(notes: Mapping[str, Sequence[str]], noun: str = "night") -
     kinds: dict[str, list[tuple[str, str]]] = defaultdict(list)
     for name, own in notes.items():
         for note in own:
-            kinds[_kind(note.partition(" There are ")[0])].append((name, note))
+            kinds[kind_of_note(note)].append((name, note))
     lines = []
     for found in kinds.values():
         names = list(dict.fromkeys(name for name, _ in found))
@@ -43,8 +66,3 @@ def merge_over_nights(notes: Mapping[str, Sequence[str]], noun: str = "night") -
                 line += f" (These details are from {names[0]}.)"
             lines.append(line)
     return lines
-
-
-def _kind(note: str) -> str:
-    """Notes are of one kind if they differ only in labels, file names and numbers."""
-    return re.sub(r"\S*\d\S*|\S*/\S*", "#", _QUOTED.sub("#", note))

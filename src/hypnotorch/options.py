@@ -41,7 +41,7 @@ def name_config_errors(prefix: str, schema: type[Options] | None = None) -> Iter
         key = ".".join(filter(None, [prefix, *path])).replace("scheduler_", "scheduler.")
         if fault["type"] in ("extra_forbidden", "unexpected_keyword_argument"):
             close = difflib.get_close_matches(path[-1], schema.model_fields if schema else [], 1)
-            hint = f"Did you mean {close[0]}?" if close else "`--help` lists the keys."
+            hint = f"Did you mean {close[0]}?" if close else "The manual lists the keys."
             raise HypnotorchError(f"There is no config key {key}. {hint}") from error
         cause = fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
         value = "" if isinstance(fault["input"], dict) else f"={fault['input']}"

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
+from hypnotorch.channels.matching import kind_of
 from hypnotorch.errors import counted, listing
 from hypnotorch.hypnogram import STAGE_SETS, STAGES
-from hypnotorch.io.recordings.channels import kind_of
 from hypnotorch.preprocessing import Preprocessing
 
 

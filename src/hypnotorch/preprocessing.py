@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hypnotorch.channels.matching import LOWEST_SFREQ, Derivation, epochs_in
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS
-from hypnotorch.io.recordings.channels import LOWEST_SFREQ, Derivation, epochs_in
-from hypnotorch.io.recordings.holes import bridge_holes
-from hypnotorch.io.recordings.recording import Recording, Signal
+from hypnotorch.recording import Recording, Signal, bridge_holes
 
 Band = tuple[float | None, float | None]
 Mask = NDArray[np.bool_]

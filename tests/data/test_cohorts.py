@@ -88,7 +88,7 @@ def test_overlapping_folders_are_refused(roots):
 
 
 def test_only_folders_come_in_lists():
-    with pytest.raises(ValueError, match="only data=folder takes"):
+    with pytest.raises(ValueError, match="only data='folder' takes"):
         Simulated(root=["a", "b"])
 
 

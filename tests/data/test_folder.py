@@ -315,7 +315,10 @@ def test_a_cohort_column_parts_namesakes_except_for_an_earlier_run(said):
         (("11:10 PM", "12:45 am"), ("23:10", "00:45")),
         ((0, 28800.5), ("0", "28800.5")),
         ((60, None), ("60", None)),
-        ((datetime.time(23, 10), datetime.datetime(2021, 3, 5, 6, 45)), ("23:10:00", "06:45:00")),
+        (
+            (datetime.time(23, 10), datetime.datetime(2021, 3, 5, 6, 45)),
+            ("23:10:00", "2021-03-05 06:45:00"),
+        ),
         ((datetime.timedelta(hours=23), datetime.timedelta(hours=30)), ("23:00:00", "06:00:00")),
         ((0.9375, 0.28125), ("22:30:00", "06:45:00")),
     ],

@@ -7,16 +7,16 @@ from pathlib import Path
 import pytest
 from helpers import read_csv
 
-from hypnotorch.data.nights import InputSpec
+from hypnotorch.channels.montage import Montage
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.preparation import prepare_nights
 from hypnotorch.data.sources import sleep_edf
 from hypnotorch.data.sources.folder import Folder
 from hypnotorch.hypnogram import STAGES, StartTime, count_stages, sleep_period
 from hypnotorch.io.hypnograms import place_on_recording, read_hypnogram
-from hypnotorch.io.recordings.montage import Montage
-from hypnotorch.io.recordings.recording import Recording, Segment
+from hypnotorch.night import InputSpec
 from hypnotorch.preprocessing import Preprocessing
+from hypnotorch.recording import Recording, Segment
 
 
 class Header(Recording):
@@ -80,12 +80,12 @@ def test_recordings_with_gaps_are_stored_with_their_stated_counts(real):
     for row in read_csv(real / "wake-and-deep.tsv", "\t"):
         night = nights[row["file"].removesuffix(".edf")]
         counts = count_stages(night.stages)
-        assert (counts["W"], counts["N3"]) == (int(row["W"]), int(row["N3"]))
         # The table counts wholly flat epochs. We also take one that is flat but for its very ends.
         extra = row["file"] == "ucddb015.edf"
-        assert (~night.windows.usable & (night.stages >= 0)).sum() == int(
-            row["flat_epochs"]
-        ) + extra
+        # Flat epochs lose their stage.
+        flat = int(row["flat_epochs"]) + extra
+        assert counts["W"] <= int(row["W"]) and counts["N3"] <= int(row["N3"])
+        assert counts["W"] + counts["N3"] == int(row["W"]) + int(row["N3"]) - flat
 
 
 def test_the_file_list_is_physionets(real):

@@ -11,26 +11,26 @@ import torch
 from helpers import FIXTURES, noise, write_edf
 from torch.utils.data import DataLoader
 
+from hypnotorch.channels.matching import select
 from hypnotorch.data import store
 from hypnotorch.data.datasets import EpochDataset
 from hypnotorch.data.samplers import PADDING, BatchIndices
 from hypnotorch.hypnogram import Hypnogram
 from hypnotorch.io.recordings import open_recording
-from hypnotorch.io.recordings.channels import select
 from hypnotorch.preprocessing import Preprocessing
 
 
 def stored(name="a.edf", stages=(0, 1, 2, 3), channel="C3", **steps):
     recording = open_recording(Path(name))
     hypnogram = Hypnogram(np.array(stages, np.int8))
-    found = select(recording, [channel], "")
+    found = select(recording, [channel])
     return store.store_night(
         Path("cache"),
         "a",
         recording,
         found,
-        hypnogram,
         Preprocessing(**{"normalize": None, "scale_emg": False} | steps),
+        hypnogram,
     )
 
 

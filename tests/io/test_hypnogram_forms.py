@@ -17,6 +17,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from hypnotorch import HypnotorchError
+from hypnotorch.experiments.keys import config_key
 from hypnotorch.io import limits
 from hypnotorch.io.hypnograms import (
     HypnogramOptions,
@@ -29,6 +30,9 @@ from hypnotorch.io.hypnograms import (
 from hypnotorch.io.hypnograms.vocabulary import named_stage
 from hypnotorch.io.recordings import open_recording
 from hypnotorch.io.tables import read_sheets
+from hypnotorch.naming import spelling
+
+pytestmark = pytest.mark.usefixtures("with_flags")
 
 MARKERS = table(
     "Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Infos]\n"
@@ -318,8 +322,8 @@ def test_a_suggested_map_is_blank_and_works_once_filled_in(label, cli):
 def test_suggested_config_keys_are_valid_overrides():
     from hydra.core.override_parser.overrides_parser import OverridesParser
 
-    error = message("onset,Stage A,Stage (B)\n0,W,W\n30,N1,N2", in_config=True)
-    error += message("0\n7\n", in_config=True)
+    with spelling(config_key):
+        error = message("onset,Stage A,Stage (B)\n0,W,W\n30,N1,N2") + message("0\n7\n")
     overrides = [shlex.split(found)[0] for found in re.findall(r"'data\.[^']*'", error)]
     values = [o.value() for o in OverridesParser.create().parse_overrides(overrides)]
     assert values == ["Stage A", "Stage (B)", "0=,7="]

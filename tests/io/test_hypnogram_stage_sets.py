@@ -6,6 +6,8 @@ import pytest
 from hypnogram_forms import LAYOUTS, names, read
 
 from hypnotorch import HypnotorchError
+from hypnotorch.cli.spelling import flag
+from hypnotorch.experiments.keys import config_key
 from hypnotorch.hypnogram import STAGE_SETS
 from hypnotorch.io.hypnograms import (
     HypnogramOptions,
@@ -13,6 +15,9 @@ from hypnotorch.io.hypnograms import (
     read_hypnogram,
     write_hypnogram,
 )
+from hypnotorch.naming import spelling
+
+pytestmark = pytest.mark.usefixtures("with_flags")
 
 MERGED = {
     4: "W W Light Light Light Light Deep Deep R R W W",
@@ -49,9 +54,9 @@ def test_merged_stages_need_a_set_that_holds_them(labels, stages, expected, time
     rows = [f"{30 * i},30,{x}" if timed else x for i, x in enumerate(labels.split(","))]
     text = "\n".join(rows)
     assert names(read(text, stages=stages), stages) == expected.split()
-    for in_config, flag in ((False, f"--stages {stages}"), (True, f"data.stages={stages}")):
-        with pytest.raises(HypnotorchError, match=flag) as caught:
-            read(text, stages=stages + 1, in_config=in_config)
+    for speller, advice in ((flag, f"--stages {stages}"), (config_key, f"data.stages={stages}")):
+        with spelling(speller), pytest.raises(HypnotorchError, match=advice) as caught:
+            read(text, stages=stages + 1)
         assert "map" not in str(caught.value)
 
 

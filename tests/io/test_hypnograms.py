@@ -23,6 +23,8 @@ from hypnotorch.io.hypnograms import (
 )
 from hypnotorch.io.recordings import open_recording
 
+pytestmark = pytest.mark.usefixtures("with_flags")
+
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])

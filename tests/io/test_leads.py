@@ -9,13 +9,16 @@ from helpers import noise, write_edf
 from scipy.signal import lfilter
 
 from hypnotorch import HypnotorchError
-from hypnotorch.io.recordings import bad_leads, identify, open_recording
-from hypnotorch.io.recordings.channels import channel_kind
-from hypnotorch.io.recordings.leads import LeadOptions, Leads
-from hypnotorch.io.recordings.measures import measure
-from hypnotorch.io.recordings.montage import Montage
-from hypnotorch.io.recordings.quality import check_signals, describe_choice
+from hypnotorch.channels import bad_leads, identify
+from hypnotorch.channels.leads import LeadOptions, Leads
+from hypnotorch.channels.matching import channel_kind
+from hypnotorch.channels.measures import measure
+from hypnotorch.channels.montage import Montage
+from hypnotorch.channels.quality import check_signals, describe_choice
+from hypnotorch.io.recordings import open_recording
 from hypnotorch.preprocessing import Preprocessing, preprocess
+
+pytestmark = pytest.mark.usefixtures("with_flags")
 
 RATE = 128
 ANY = Montage([], [], "any")
@@ -43,7 +46,7 @@ def chosen(source, montage=ANY, **options):
     """Return the leads, what is chosen of them, and all that is said about it."""
     recording = open_recording(as_raw(source) if isinstance(source, dict) else source)
     leads = Leads(recording, LeadOptions(**options))
-    choice = montage.choose(leads, "--channels")
+    choice = montage.choose(leads)
     said = [*recording.notes, *describe_choice(leads, choice)]
     return leads, choice, " ".join(said + check_signals(leads, choice).warnings)
 
@@ -105,7 +108,7 @@ def test_bare_electrodes_without_a_mastoid_have_an_unknown_reference():
 
 def test_channels_that_the_user_names_are_never_altered():
     signals = short("C3", "M2")
-    leads, choice, said = chosen(as_raw(signals, bads=["C3"]), ANY.named([["C3"]], "--channels"))
+    leads, choice, said = chosen(as_raw(signals, bads=["C3"]), ANY.named([["C3"]]))
     np.testing.assert_allclose(samples(leads, choice)["C3"].ravel(), signals["C3"], atol=1e-3)
     assert "as you named it" in said
     with pytest.raises(HypnotorchError, match="never altered"):

@@ -13,6 +13,8 @@ from hypnotorch.io.hypnograms import (
 )
 from hypnotorch.io.recordings import open_recording
 
+pytestmark = pytest.mark.usefixtures("with_flags")
+
 
 def recording(*marks, start=BEGIN, seconds=360):
     annotations = [(onset, None, text) for onset, text in marks]
@@ -85,7 +87,7 @@ def test_given_times_win_over_marks(off, on, expected):
 @pytest.mark.parametrize(
     ("off", "on", "cause"),
     [
-        ("late", None, "--lights-off 'late' is no time"),
+        ("late", None, "--lights-off late is no time"),
         ("25:00", None, "is no time"),
         (float("nan"), None, "is no time"),
         ("00:02", "23:59", "not after"),
@@ -100,8 +102,8 @@ def test_impossible_times_are_refused(off, on, cause):
 
 def test_a_clock_time_needs_a_start_time():
     night = recording(start=datetime.datetime(1985, 1, 1))
-    with pytest.raises(HypnotorchError, match="no start time, so lights_off 23:10"):
-        time_in_bed(night, None, "23:10", in_config=True)
+    with pytest.raises(HypnotorchError, match="no start time, so --lights-off 23:10"):
+        time_in_bed(night, None, "23:10")
 
 
 @pytest.mark.parametrize(

@@ -14,11 +14,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hypnotorch import HypnotorchError
-from hypnotorch.data.cohort_channels import choose_for_cohort
-from hypnotorch.io.recordings import channels, open_recording
-from hypnotorch.io.recordings.leads import Leads
+from hypnotorch.channels import matching
+from hypnotorch.channels.cohort import choose_for_cohort
+from hypnotorch.channels.leads import Leads
+from hypnotorch.io.recordings import open_recording
 from hypnotorch.io.recordings.mne_raw import RawRecording
 from hypnotorch.preprocessing import Preprocessing, preprocess
+
+pytestmark = pytest.mark.usefixtures("with_flags")
 
 UNIT_OFFSET = 256 + 16 + 80  # in a file with one signal
 
@@ -127,7 +130,7 @@ def test_a_damaged_edf_gives_windows_or_a_clear_error(data):
     Path("a.edf").write_bytes(content[: data.draw(st.sampled_from([None, None, 100, 700, 9000]))])
     try:
         recording = open_recording(Path("a.edf"))
-        found = channels.select(recording, ["C4-M1"], "--channels")
+        found = matching.select(recording, ["C4-M1"])
         windows = preprocess(recording, found, Preprocessing(normalize="epoch"), 0, 4).windows
     except HypnotorchError as error:
         assert "a.edf" in str(error)
@@ -159,7 +162,7 @@ def test_other_content_under_a_known_name_is_refused(name):
 @pytest.mark.parametrize("label", ["EEG C4-A1", "C4:M1", "c4-m1", "C4_A1", "C4M1", "EEG C4 - M1"])
 def test_channels_match_whatever_their_decoration(label):
     recording = open_recording(write_edf("a.edf", {"C3-M2": noise(30), label: noise(30)}))
-    assert channels.select(recording, ["C4-M1"], "")[0].terms == ((1, 1),)
+    assert matching.select(recording, ["C4-M1"])[0].terms == ((1, 1),)
 
 
 @pytest.mark.parametrize(
@@ -174,10 +177,10 @@ def test_channels_match_whatever_their_decoration(label):
 def test_a_bipolar_channel_is_derived(labels, weights):
     signals = np.stack([noise(30), noise(30, seed=1)])
     recording = open_recording(write_edf("a.edf", dict(zip(labels, signals, strict=True))))
-    found = channels.select(recording, ["C4-M1"], "")
+    found = matching.select(recording, ["C4-M1"])
     windows = preprocess(recording, found, Preprocessing(normalize=None), 0, 1).windows
     np.testing.assert_allclose(windows[0, 0], weights @ signals, atol=0.01)
-    assert "derived" in channels.describe(recording, ["C4-M1"], found)[0]
+    assert "derived" in matching.describe(recording, ["C4-M1"], found)[0]
 
 
 def test_channels_with_different_references_are_not_subtracted():
@@ -185,14 +188,14 @@ def test_channels_with_different_references_are_not_subtracted():
     with pytest.raises(
         HypnotorchError, match=r"no channel 'EEG Fpz-Cz'.*Fpz-M1 and Cz-M2.*--channels"
     ):
-        channels.select(recording, ["EEG Fpz-Cz"], "--channels")
+        matching.select(recording, ["EEG Fpz-Cz"])
 
 
 def test_a_repeated_label_must_be_told_apart(real):
     recording = open_recording(real / "edf/mne/duplicate_channel_labels.edf")
     with pytest.raises(HypnotorchError, match="EEG F1-Ref#2"):
-        channels.select(recording, ["EEG F1-Ref"], "--channels")
-    assert channels.select(recording, ["EEG F1-Ref#2"], "")[0].terms == ((2, 1),)
+        matching.select(recording, ["EEG F1-Ref"])
+    assert matching.select(recording, ["EEG F1-Ref#2"])[0].terms == ((2, 1),)
 
 
 def test_impedance_traces_never_stand_in_for_eeg(real):

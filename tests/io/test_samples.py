@@ -11,6 +11,8 @@ from hypnotorch import HypnotorchError
 from hypnotorch.io.hypnograms import place_on_recording, read_hypnogram
 from hypnotorch.io.recordings import SampleOptions, find_recordings, open_parts, open_recording
 
+pytestmark = pytest.mark.usefixtures("with_flags")
+
 VALUES = noise(40, 250).round(2)
 BEGIN = datetime.datetime(2024, 3, 1, 23, 59, 50)
 

@@ -129,7 +129,7 @@ def test_every_epoch_of_a_night_is_predicted_once(network, n_epochs):
         ({"network": {"name": "this.Zen", "arguments": {}}}, "no network 'this.Zen'"),
         (
             {"network": {"name": "CustomNetwork", "arguments": {"class": "this.Zen"}}},
-            "--network this.Zen",
+            "network='this.Zen'",
         ),
         ({"network": {"name": "SleepStager", "arguments": SIZES | {"n_chans": 3}}}, "damaged"),
     ],

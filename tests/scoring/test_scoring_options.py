@@ -50,7 +50,7 @@ def test_repeated_models_are_averaged_each_with_its_own_preprocessing(cli, train
 def test_a_one_channel_model_takes_the_only_eeg_and_says_so(lone):
     night = hypnotorch.score(write_edf("a.edf", {"C4-M1": noise(90), "EOG": noise(90)}), lone)
     assert night.channels == ["C4-M1"] and "C4-M1 in place of" in night.warnings[0]
-    with pytest.raises(hypnotorch.HypnotorchError, match="--channels"):
+    with pytest.raises(hypnotorch.HypnotorchError, match="channels="):
         hypnotorch.score(write_edf("b.edf", {"C4-M1": noise(90), "C3-M2": noise(90)}), lone)
 
 

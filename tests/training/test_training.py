@@ -196,7 +196,13 @@ def test_a_label_budget_limits_supervised_training(cli, small, steps):
 
 @pytest.mark.parametrize("model", ["chambon", "sincshallownet"])
 @pytest.mark.slow
-def test_mixed_precision_and_clipping_work_on_the_cpu(cli, small, steps, model):
+def test_mixed_precision_and_clipping_work_on_the_cpu(cli, small, monkeypatch, model):
+    norms = []
+
+    def measure(task, *_):
+        norms.append(torch.cat([p.grad.flatten() for p in task.parameters()]).norm().item())
+
+    monkeypatch.setattr(StagingModule, "on_train_batch_end", measure)
     options = [
         "trainer.precision=bf16-mixed",
         "trainer.gradient_clip_val=0.01",
@@ -212,8 +218,7 @@ def test_mixed_precision_and_clipping_work_on_the_cpu(cli, small, steps, model):
         "trainer.max_epochs=1",
         "data.split.val=[]",
     )
-    norm = torch.cat([p.grad.flatten() for p in steps[-1]["task"].parameters()]).norm()
-    assert norm.item() == pytest.approx(0.01, rel=1e-3)
+    assert norms == pytest.approx([0.01, 0.01], rel=1e-3)
 
 
 @pytest.mark.slow

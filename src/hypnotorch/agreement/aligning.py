@@ -31,10 +31,10 @@ def align_nights(
     nights = []
     for key in sorted(names):
         scorings = {name: own[key] for name, own in everyone.items() if key in own}
-        stages, first, faults = _on_one_grid(scorings)
-        faults += _poor_pairs(stages)
+        stages, first, problems = _on_one_grid(scorings)
+        problems += _poor_pairs(stages)
         # Single files are named after their scorers, so their night has no name to give.
-        warnings += [f"{names[key]}: {fault}" if key else fault for fault in faults]
+        warnings += [f"{names[key]}: {problem}" if key else problem for problem in problems]
         if len(stages) > 1 and stages.keys() & scorers.keys():
             nights.append(
                 MultiScorerNight(
@@ -61,19 +61,19 @@ def _on_one_grid(scorings: Mapping[str, Scoring]) -> tuple[dict[str, Stages], Hy
     first, shifts, warnings = scorings[leader].hypnogram, {}, []
     for name, (_, _, own) in scorings.items():
         seconds = _seconds_after(first, own)
-        shift, fault = round(seconds / first.epoch_seconds), None
+        shift, problem = round(seconds / first.epoch_seconds), None
         apart = f"{abs(seconds):,g} s {'after' if seconds > 0 else 'before'} {leader}'s"
         sizes = f"{len(own.stages):,} epochs, and {leader}'s {len(first.stages):,}"
         if abs(seconds - shift * first.epoch_seconds) > SLACK:
-            fault = f"begins {apart}, which is no whole number of epochs"
+            problem = f"begins {apart}, which is no whole number of epochs"
         elif not -len(own.stages) < shift < len(first.stages):
-            fault = f"begins {apart}, and they do not overlap"
+            problem = f"begins {apart}, and they do not overlap"
         elif not (own.timed and first.timed) and abs(own.seconds - first.seconds) > max(
             0.05 * first.seconds, 90
         ):
-            fault = f"has {sizes}, and there are no times to align them by"
-        if fault:
-            warnings.append(f"{name}'s scoring {fault}. It is left out.")
+            problem = f"has {sizes}, and there are no times to align them by"
+        if problem:
+            warnings.append(f"{name}'s scoring {problem}. It is left out.")
             continue
         shifts[name] = shift
         if (own.start is None) != (first.start is None):

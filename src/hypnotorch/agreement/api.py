@@ -9,6 +9,7 @@ from typing import Any
 
 from hypnotorch.agreement.aligning import align_nights
 from hypnotorch.agreement.scorers import read_scorers
+from hypnotorch.arguments import checked
 from hypnotorch.errors import HypnotorchError, listing, os_errors_explained
 from hypnotorch.evaluation.agreement import MultiScorerNight, consensus, measure_agreement
 from hypnotorch.files import refuse_foreign_file, write_json
@@ -16,6 +17,7 @@ from hypnotorch.hypnogram import STAGE_SETS, Hypnogram, StageSet
 from hypnotorch.io.hypnograms import HypnogramOptions, is_prediction
 from hypnotorch.io.hypnograms.reviewed import UNFAIR_SAMPLE
 from hypnotorch.io.hypnograms.writing import write_consensus
+from hypnotorch.naming import option
 from hypnotorch.notes import merge_over_nights
 
 log = logging.getLogger(__name__)
@@ -41,7 +43,7 @@ class Agreement:
         """Write agreement.json, agreement.html, figures/ and consensus/, and return the page."""
         from hypnotorch.reports.agreement import write_report
 
-        folder = Path(folder)
+        folder = Path(folder).expanduser()
         keys = ("scorers", "candidates", "pairs", "consensus", "warnings")
         content = {key: getattr(self, key) for key in keys}
         header = {"format_version": FORMAT_VERSION, "stages": list(self.stage_set.names)}
@@ -63,6 +65,7 @@ class Agreement:
             return write_report(folder, content, self.nights, self.stage_set)
 
 
+@checked
 def agree(
     scorers: PathLike | Sequence[PathLike],
     candidates: PathLike | Sequence[PathLike] = (),
@@ -87,7 +90,9 @@ def agree(
     with os_errors_explained():
         voters, judged = read_scorers(_paths(scorers), _paths(candidates), options)
     if not voters or len(voters) + len(judged) < 2:
-        raise HypnotorchError("Agreement needs two scorers, or a scorer and a --candidate.")
+        raise HypnotorchError(
+            f"Agreement needs two scorers, or a scorer and one under {option('candidates')}."
+        )
     nights, warnings = align_nights(voters, judged)
     scorings = [scoring for own in (voters | judged).values() for scoring in own.values()]
     notes = {f"{s.path.parent.name}/{s.path.name}": s.hypnogram.notes for s in scorings}
@@ -98,10 +103,12 @@ def agree(
         if models := [scoring.night for scoring in own.values() if is_prediction(scoring.path)]:
             warnings.append(
                 f"{name} has a model's stages for {listing(models)}, and they vote in the "
-                "consensus. To judge a model without a vote, give it as a --candidate."
+                f"consensus. To judge a model without a vote, give it under {option('candidates')}."
             )
     if unused := set(codes).intersection(*(s.hypnogram.unused_map or () for s in scorings)):
-        warnings.append(f"--stage-map names {', '.join(sorted(unused))}, which no file holds.")
+        warnings.append(
+            f"{option('stage_map')} names {', '.join(sorted(unused))}, which no file holds."
+        )
     for warning in warnings:
         log.warning(warning)
     measured = measure_agreement(nights, STAGE_SETS[stages])

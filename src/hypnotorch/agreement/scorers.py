@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from hypnotorch.data.sources.pairing import base_name, may_be_hypnogram, night_key
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import Hypnogram
 from hypnotorch.io.hypnograms import (
     HYPNOGRAM_SUFFIXES,
+    FileHypnogram,
     HypnogramOptions,
     NoStagesError,
     is_prediction,
@@ -32,7 +32,7 @@ class Scoring(NamedTuple):
 
     night: str  # its name
     path: Path
-    hypnogram: Hypnogram
+    hypnogram: FileHypnogram
 
 
 Scorer = dict[str, Scoring]  # by the key that pairs a night across scorers
@@ -114,7 +114,7 @@ def _read_argument(
 
 def _read_folder(
     folder: Path, options: HypnogramOptions, votes: bool
-) -> dict[Path, dict[str, Hypnogram]]:
+) -> dict[Path, dict[str, FileHypnogram]]:
     """Read its hypnograms. Of a night with both, a person's votes and a model's is a candidate."""
     files = [
         path
@@ -124,7 +124,7 @@ def _read_folder(
     predictions = [path for path in files if path.suffix == ".csv" and is_prediction(path)]
     written = {path.with_suffix(".json") for path in predictions}
     people = [path for path in files if path not in written and may_be_hypnogram(path)]
-    found: dict[Path, dict[str, Hypnogram]] = {}
+    found: dict[Path, dict[str, FileHypnogram]] = {}
     for group in (people, predictions) if votes else (predictions, people):
         taken = {(path.parent, night_key(path)) for path in found}
         for path in group:
@@ -134,7 +134,7 @@ def _read_folder(
     return found
 
 
-def _read_columns(path: Path, options: HypnogramOptions) -> dict[str, Hypnogram]:
+def _read_columns(path: Path, options: HypnogramOptions) -> dict[str, FileHypnogram]:
     if is_prediction(path):  # The options are for the scorers' files.
         return {"": _with_start(path, _read(path, HypnogramOptions(stages=options.stages)))}
     try:
@@ -145,7 +145,9 @@ def _read_columns(path: Path, options: HypnogramOptions) -> dict[str, Hypnogram]
         return {c: _read(path, replace(options, stage_column=c)) for c in error.choices}
 
 
-def _read_named(path: Path, columns: list[str], options: HypnogramOptions) -> dict[str, Hypnogram]:
+def _read_named(
+    path: Path, columns: list[str], options: HypnogramOptions
+) -> dict[str, FileHypnogram]:
     found = {}
     for column in columns:
         with suppress(HypnotorchError):
@@ -153,12 +155,12 @@ def _read_named(path: Path, columns: list[str], options: HypnogramOptions) -> di
     return found
 
 
-def _read(path: Path, options: HypnogramOptions) -> Hypnogram:
+def _read(path: Path, options: HypnogramOptions) -> FileHypnogram:
     first_bytes(path, 1)
     return read_in_own_epochs(partial(read_hypnogram, path), options)
 
 
-def _with_start(path: Path, hypnogram: Hypnogram) -> Hypnogram:
+def _with_start(path: Path, hypnogram: FileHypnogram) -> FileHypnogram:
     """Take the recording's start from the EDF+ file that `score` wrote beside its CSV."""
     edf = path.with_name(f"{path.stem}-Hypnogram.edf")
     start = open_recording(edf).start if is_prediction(edf) else hypnogram.start

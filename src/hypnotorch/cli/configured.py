@@ -247,6 +247,8 @@ def _print_summary(run: RunFolder) -> None:
         rows.append([name, *(format_score(scores[key]) for key in HEADLINE), count])
     if rows:
         print_table(["", *HEADLINE.values(), "Epochs"], rows)
+        if compared := run.metrics.get("compared_epochs"):
+            print(f"These are the {compared}.")
     if run.metrics["simulated"]:
         print("Simulated data: this shows that the pipeline works, and is no measure of accuracy.")
     if run.model.exists():

@@ -8,12 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from hypnotorch.channels.matching import channel_kind
 from hypnotorch.cli.flags import add_hypnogram_flags, add_sample_flags
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.evaluation.scores import format_score
 from hypnotorch.evaluation.statistics import TITLES, sleep_statistics, statistic_title
-from hypnotorch.hypnogram import Hypnogram, StartTime, count_stages
+from hypnotorch.hypnogram import StartTime, count_stages
 from hypnotorch.io.hypnograms import (
+    FileHypnogram,
     HypnogramOptions,
     NoStagesError,
     parse_stage_map,
@@ -27,8 +29,8 @@ from hypnotorch.io.recordings import (
     is_sample_table,
     open_recording,
 )
-from hypnotorch.io.recordings.channels import channel_kind
-from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.naming import option
+from hypnotorch.recording import Recording
 from hypnotorch.terminal import print_table
 
 log = logging.getLogger(__name__)
@@ -77,7 +79,7 @@ def describe(
 ) -> dict[str, Any]:
     """Describe a recording, or a hypnogram that belongs to the recording `scored`."""
 
-    def read(reader: Reader) -> Hypnogram:
+    def read(reader: Reader) -> FileHypnogram:
         return read_in_own_epochs(reader, options) if keep_epochs else reader(options)
 
     is_array = samples != SampleOptions() and scored is None
@@ -86,7 +88,7 @@ def describe(
     if recording is None or not recording.channels:
         own = open_recording(scored, samples) if scored else None
         hypnogram = read(partial(read_hypnogram, path, recording=own))
-        notes = _notes(hypnogram, options)
+        notes = _notes(hypnogram)
         return _of_hypnogram(hypnogram, options) | {
             "start": _clock(hypnogram.start),
             "notes": notes,
@@ -98,7 +100,7 @@ def describe(
         with suppress(NoStagesError):
             hypnogram = read(partial(read_annotated_stages, recording))
             found |= _of_hypnogram(hypnogram, options)
-            found["notes"] += _notes(hypnogram, options)
+            found["notes"] += _notes(hypnogram)
     except HypnotorchError as error:  # The signals can still be scored.
         found["notes"].append(str(error))
     return found
@@ -122,7 +124,7 @@ def _of_recording(recording: Recording) -> dict[str, Any]:
     }
 
 
-def _of_hypnogram(hypnogram: Hypnogram, options: HypnogramOptions) -> dict[str, Any]:
+def _of_hypnogram(hypnogram: FileHypnogram, options: HypnogramOptions) -> dict[str, Any]:
     counts = count_stages(hypnogram.stages, options.stage_set)
     counts["?"] -= hypnogram.n_unlisted
     return {
@@ -138,12 +140,10 @@ def _of_hypnogram(hypnogram: Hypnogram, options: HypnogramOptions) -> dict[str, 
     }
 
 
-def _notes(hypnogram: Hypnogram, options: HypnogramOptions) -> list[str]:
+def _notes(hypnogram: FileHypnogram) -> list[str]:
     notes = list(hypnogram.notes)
     if unused := [f"'{label}'" for label in hypnogram.unused_map]:
-        notes.append(
-            f"Nothing in the file matches {listing(unused)} of {options.flag('stage_map')}."
-        )
+        notes.append(f"Nothing in the file matches {listing(unused)} of {option('stage_map')}.")
     return notes
 
 

@@ -1,4 +1,4 @@
-"""The entry point: picks the command, and turns faults into one message."""
+"""The entry point: picks the command, and turns errors into one message."""
 
 import importlib
 import logging
@@ -9,7 +9,9 @@ from collections.abc import Callable, Sequence
 
 from hypnotorch import __version__
 from hypnotorch.cli import process
+from hypnotorch.cli.spelling import flag
 from hypnotorch.errors import error_message, is_user_error, user_traceback
+from hypnotorch.naming import spelling
 
 log = logging.getLogger(__name__)
 
@@ -61,6 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
 
 
+@spelling(flag)
 def run_guarded(work: Callable[[], int]) -> int:
     """Run `work` as this process's whole job, and return the exit code."""
     try:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hypnotorch.channels.leads import LeadOptions
 from hypnotorch.cli import process
 from hypnotorch.cli.flags import add_hypnogram_flags, add_sample_flags
 from hypnotorch.errors import HypnotorchError, counted, listing
@@ -16,9 +17,8 @@ from hypnotorch.evaluation.scores import format_score
 from hypnotorch.io.hypnograms import HypnogramOptions, parse_stage_map
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recordings import FORMATS, SampleOptions, find_recordings, open_recording, walk
-from hypnotorch.io.recordings.leads import LeadOptions
-from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.notes import merge_over_nights
+from hypnotorch.recording import Recording
 from hypnotorch.terminal import progress_bar
 
 if TYPE_CHECKING:
@@ -50,6 +50,13 @@ def _parser(command: str) -> argparse.ArgumentParser:
         help="like 07:00-19:00; adds statistics by light and dark",
     )
     add("--hypnogram", type=Path, metavar="FILE", help="an expert's scoring to compare with")
+    add("--in-bed", action="store_true", help="stage only the time between the lights")
+    add(
+        "--wake-margin-minutes",
+        type=float,
+        metavar="MIN",
+        help="stage only this much wake around the sleep in --hypnogram",
+    )
     add("--resolution", type=float, metavar="S", help="seconds a stage (U-Sleep only)")
     add("--review", action="store_true", help="also write a page to see the EEG and correct stages")
     add("--no-report", action="store_true", help="write no HTML page, which is quicker")
@@ -97,26 +104,28 @@ def run(command: str, arguments: list[str]) -> int:
 
 def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
     from hypnotorch.models import from_pretrained
+    from hypnotorch.models.pipeline import montage_of
     from hypnotorch.models.published import ENSEMBLE
+    from hypnotorch.night import NightOptions
     from hypnotorch.scoring.devices import find_device
     from hypnotorch.scoring.scorer import Scorer, ScoringOptions
-    from hypnotorch.scoring.signals import montage_for
 
+    codes = parse_stage_map(args.stage_map)
+    night = NightOptions(
+        HypnogramOptions(args.stage_column, codes, args.epoch_seconds, args.hypnogram_offset),
+        leads,
+        args.lights_off,
+        args.lights_on,
+        in_bed=args.in_bed,
+        wake_margin_minutes=args.wake_margin_minutes,
+    )
     options = ScoringOptions(
+        night,
+        hypnogram=args.hypnogram and args.hypnogram.expanduser(),
         channels=args.channels,
-        leads=leads,
         stages=args.stages,
         resolution=args.resolution,
-        lights_off=args.lights_off,
-        lights_on=args.lights_on,
         light_phase=None if args.light_phase is None else LightPhase.parse(args.light_phase),
-        hypnogram=args.hypnogram,
-        hypnogram_options=HypnogramOptions(
-            args.stage_column,
-            parse_stage_map(args.stage_map),
-            args.epoch_seconds,
-            args.hypnogram_offset,
-        ),
         report=not args.no_report,
         review=args.review,
     )
@@ -129,7 +138,7 @@ def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
     if args.channels and not names_rows:  # Say once what would fail on every night.
         leads.check_named_channels(args.channels)
         for network in networks:
-            montage_for(network, args.channels)
+            montage_of(network).named([[name] for name in args.channels])
     return scorer
 
 
@@ -149,7 +158,7 @@ def _score(cohort: "CohortScorer", nights: list[list[Path]]) -> int:
             log.warning(line)
     if skipped := sum(outcome.skipped for outcome in outcomes):
         print(f"Skipped {counted(skipped, 'night')}, whose results in {cohort.folder} are current.")
-    failed = sum(outcome.fault is not None for outcome in outcomes)
+    failed = sum(outcome.error is not None for outcome in outcomes)
     if summary:
         print(f"Summary: {summary.write(outcomes)}")
         if failed:
@@ -160,10 +169,13 @@ def _score(cohort: "CohortScorer", nights: list[list[Path]]) -> int:
 def _print(outcome: "NightResult", cohort: "CohortScorer") -> None:
     result = outcome.result
     if result is None:
-        log.error(outcome.fault)
+        log.error(outcome.error)
     elif not outcome.skipped:
         hours = result["total_sleep_minutes"] / 60
-        kappa = f", κ {format_score(result['agreement']['kappa'])}" if result["agreement"] else ""
+        kappa = ""
+        if agreement := result["agreement"]:
+            epochs = f"{agreement['n_epochs']:,} {result['compared_epochs']}"
+            kappa = f", κ {format_score(agreement['kappa'])} on {epochs}"
         title, ending = (
             ("Report", "html") if cohort.scorer.options.report else ("Statistics", "json")
         )

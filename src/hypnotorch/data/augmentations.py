@@ -14,8 +14,8 @@ from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS
-from hypnotorch.io.recordings.recording import Signal
 from hypnotorch.options import Options
+from hypnotorch.recording import Signal
 
 Augmentation = Callable[[Signal, Generator], Signal | None]
 

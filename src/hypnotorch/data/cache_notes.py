@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from hypnotorch.channels.measures import LeadMeasures, Terms, measure
 from hypnotorch.files import atomic, file_identity, write_json
-from hypnotorch.io.recordings.measures import LeadMeasures, Terms, measure
-from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.recording import Recording
 
 FOLDER = ".checked"
 
@@ -63,16 +63,18 @@ def describe_terms(recording: Recording, terms: Terms) -> list[Any]:
     return [[index, sign, c.sfreq, c.unit, c.mean_of] for c, index, sign in channels]
 
 
-def cached_measures(cache_dir: Path, recording: Recording, terms: Terms) -> LeadMeasures:
+def cached_measures(
+    cache_dir: Path, recording: Recording, steps: range, terms: Terms
+) -> LeadMeasures:
     """Measure a lead, or read what an earlier run found, so that no signal is read again."""
     keys = (
         short_hash(sources_of(cache_dir, recording)),
-        short_hash(describe_terms(recording, terms)),
+        short_hash([describe_terms(recording, terms), steps.start, steps.stop]),
     )
     path = cache_dir / FOLDER / f"{keys[0]}.{keys[1]}.npz"
-    with suppress(Exception), np.load(path) as saved:  # Any fault means measuring again.
+    with suppress(Exception), np.load(path) as saved:  # Any error means measuring again.
         return LeadMeasures(**saved)
-    measures = measure(recording, terms)
+    measures = measure(recording, steps, terms)
     with suppress(OSError), atomic(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **measures._asdict())
     return measures

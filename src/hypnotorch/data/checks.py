@@ -6,44 +6,42 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hypnotorch.data.nights import InputSpec, OpenedNight, PreparedNight
+from hypnotorch.channels.montage import EMG_IN_PAIRS
+from hypnotorch.data.nights import Opened, PreparedNight
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.errors import counted, listing
 from hypnotorch.hypnogram import count_stages
 from hypnotorch.io.hypnograms.reviewed import UNFAIR_SAMPLE
-from hypnotorch.io.recordings.montage import EMG_IN_PAIRS
+from hypnotorch.naming import option
+from hypnotorch.night import InputSpec
 from hypnotorch.notes import merge_alike, merge_over_nights
 from hypnotorch.preprocessing import ica_applies
 
 log = logging.getLogger(__name__)
 
 _UNLIKE = 5  # times the amplitude; age alone makes for two or three
-_SCALE_IT = (
-    "To scale each night by itself, add model.preprocessing.l_freq=0.3 "
-    "model.preprocessing.normalize=recording model.preprocessing.clip_iqr=20 to the command."
-)
 
 
-def option_warnings(opened: Sequence[OpenedNight], options: DataOptions) -> list[str]:
+def option_warnings(opened: Sequence[Opened], options: DataOptions) -> list[str]:
     """Return a warning for each option that had nothing to act on."""
     warnings = []
     unused = defaultdict(list)
-    for night in opened:
+    for listed, night in opened:
         if night.labelled:
-            unused[night.night.stage_map].append(set(night.hypnogram.unused_map))
+            unused[listed.stage_map].append(set(night.hypnogram.unused_map))
     for own, entries in unused.items():
         if never := sorted(set.intersection(*entries)):
-            where = f"The manifest's stage_map '{own}'" if own else "data.hypnogram.stage_map"
+            where = f"The manifest's stage_map '{own}'" if own else option("stage_map")
             warnings.append(f"{where} names {listing(never)}, which no hypnogram holds.")
-    unmarked = [night.night.name for night in opened if not night.lights_marked]
+    unmarked = [listed.name for listed, night in opened if night.bed.source is None]
     if options.in_bed and unmarked:
         warnings.append(
-            f"data.in_bed finds no lights-off or lights-on mark for {listing(unmarked)}, so all "
-            "is kept. Give lights_off and lights_on in data.manifest."
+            f"{option('in_bed')} finds no lights-off or lights-on mark for {listing(unmarked)}, so "
+            f"all is kept. Give lights_off and lights_on in {option('manifest')}."
         )
-    if not options.in_bed and any(n.night.lights_off or n.night.lights_on for n in opened):
-        log.info("The manifest's lights_off and lights_on apply only with data.in_bed=true.")
+    if not options.in_bed and any(n.lights_off or n.lights_on for n, _ in opened):
+        log.info(f"The manifest's lights times apply only with {option('in_bed', True)}.")
     return warnings
 
 
@@ -57,7 +55,7 @@ def signal_warnings(nights: Sequence[PreparedNight], input_spec: InputSpec) -> l
     """Return the warnings on poor signals, unlike gains and duplicate nights."""
     warnings = merge_over_nights({n.name: merge_alike(n.quality.warnings) for n in nights})
     if input_spec.montage.mode == "pairs" and any("emg" in night.kinds for night in nights):
-        warnings.append(f"{EMG_IN_PAIRS} Leave it out of data.channels.")
+        warnings.append(f"{EMG_IN_PAIRS} Leave it out of {option('channels')}.")
     if input_spec.preprocessing.keeps_microvolts:
         warnings += _of_amplitudes(nights)
     seen: dict[str, PreparedNight] = {}
@@ -66,17 +64,20 @@ def signal_warnings(nights: Sequence[PreparedNight], input_spec: InputSpec) -> l
         if first.subject != night.subject:
             warnings.append(
                 f"{first.name} and {night.name} hold the same signal under different subjects, "
-                "which can leak across the split. Remove one, or join them in data.manifest."
+                "which can leak across the split. "
+                f"Remove one, or join them in {option('manifest')}."
             )
     return warnings
 
 
 def _of_amplitudes(nights: Sequence[PreparedNight]) -> list[str]:
+    steps = (option("l_freq", 0.3), option("normalize", "recording"), option("clip_iqr", 20))
+    scale_it = f"To scale each night by itself, add {' '.join(steps)} to the command."
     warnings = []
     if unknown := [night.name for night in nights if not night.units_known]:
         warnings.append(
             f"The model reads unscaled µV, and the unit of {listing(unknown)} is unknown. "
-            + _SCALE_IT
+            + scale_it
         )
     for place in range(min(len(night.channels) for night in nights)):
         spans = sorted((span, n.name) for n in nights if (span := n.quality.amplitudes[place]))
@@ -85,7 +86,7 @@ def _of_amplitudes(nights: Sequence[PreparedNight]) -> list[str]:
             return [
                 *warnings,
                 f"The model reads unscaled µV, and the nights differ in amplitude: a typical "
-                f"epoch spans {low:.3g} µV in {faint} and {high:,.0f} µV in {strong}. {_SCALE_IT}",
+                f"epoch spans {low:.3g} µV in {faint} and {high:,.0f} µV in {strong}. {scale_it}",
             ]
     return warnings
 

@@ -6,27 +6,32 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, get_args
 
 from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 from typing_extensions import override
 
+from hypnotorch.channels.matching import kind_of
+from hypnotorch.channels.montage import Mode, Montage
 from hypnotorch.data import checks
 from hypnotorch.data.batch import Batch
 from hypnotorch.data.facts import NightFacts
 from hypnotorch.data.loaders import RankSampler, default_workers, make_loader, share_samples
-from hypnotorch.data.named import AnySource, keys_of, read_data_keys
-from hypnotorch.data.nights import InputSpec, PreparedNight
+from hypnotorch.data.named import AnySource, as_data_argument, keys_of, read_data_keys
+from hypnotorch.data.nights import PreparedNight
+from hypnotorch.data.options import DataOptions
 from hypnotorch.data.preparation import prepare_nights, split_nights
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.data.sampled import SampledSplit, sample_split, whole_nights
 from hypnotorch.data.sampling import Epochs, Nights, Sampling
 from hypnotorch.data.sources.source import SubjectRef
 from hypnotorch.data.splits import Split, restore_split, split_record
-from hypnotorch.errors import HypnotorchError, os_errors_explained
-from hypnotorch.io.recordings.montage import Mode
+from hypnotorch.errors import HypnotorchError, listing, os_errors_explained
+from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS
+from hypnotorch.naming import spelling
+from hypnotorch.night import InputSpec
 from hypnotorch.preprocessing import Preprocessing
 
 log = logging.getLogger(__name__)
@@ -48,12 +53,13 @@ class SleepDataModule(LightningDataModule):
         val, test: A fraction of the subjects, or a list of them. Both are 0.2 by default.
         seed: The seed of the sampling. The default is that of `seed_everything`, or else 0.
         channel_mode: "fixed", "pairs" (one EEG and one EOG at a time) or "any" (any number).
-        skip_blanks: Count gaps and flat epochs as unscored, and never draw them.
+        skip_blanks: Leave gaps and flat epochs out of a sequence, and not as zeros in it.
         inputs: What a run's network asks of the data, in place of `preprocessing` and the last two.
         test_only: Make every subject a test subject.
         options: Any key under `data` in the config, such as `channels`, `cache_dir` or `split`.
     """
 
+    @spelling(as_data_argument, unless_set=True)
     def __init__(
         self,
         source: AnySource,
@@ -81,7 +87,7 @@ class SleepDataModule(LightningDataModule):
         self.source, self.options = read_data_keys(
             keys_of(source) | options | {"batch_size": batch_size}
         )
-        self.inputs = inputs or InputSpec.for_new_network(
+        self.inputs = inputs or _inputs_by_hand(
             preprocessing or Preprocessing(),
             self.options,
             channel_mode,
@@ -99,6 +105,7 @@ class SleepDataModule(LightningDataModule):
         self._next_pass = 0
 
     @override
+    @spelling(as_data_argument, unless_set=True)
     def prepare_data(self) -> None:
         """Download what is missing, preprocess it and write the HDF5 store."""
         if self._stored is None:
@@ -281,3 +288,17 @@ class SleepDataModule(LightningDataModule):
 
     def _on_cuda(self) -> bool:
         return bool(self.trainer and self.trainer.strategy.root_device.type == "cuda")
+
+
+def _inputs_by_hand(
+    steps: Preprocessing, options: DataOptions, mode: Mode, *, labels: bool, skips_blanks: bool
+) -> InputSpec:
+    """Return the inputs of a network that no config describes. It prefers a central EEG lead."""
+    if mode not in get_args(Mode):
+        raise HypnotorchError(f"channel_mode={mode!r} is none of {listing(get_args(Mode))}.")
+    if steps.epoch_seconds not in (USUAL_EPOCH_SECONDS, options.epoch_seconds):
+        raise HypnotorchError("epoch_seconds differs from that of the preprocessing. Give one.")
+    names = {"fixed": ["C4-M1"], "pairs": ["C4-M1", "E1-M2"], "any": []}[mode]
+    montage = Montage([[name] for name in names], list(map(kind_of, names)), mode)
+    steps = replace(steps, epoch_seconds=options.epoch_seconds)
+    return InputSpec(montage, steps, labels=labels, skips_blanks=skips_blanks)

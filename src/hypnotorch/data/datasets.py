@@ -15,7 +15,7 @@ from hypnotorch.data.nights import PreparedNight
 from hypnotorch.data.samplers import PADDING, BatchIndices, Indices
 from hypnotorch.data.store import FileHandleCache, StoredNight
 from hypnotorch.hypnogram import UNSCORED, Stages
-from hypnotorch.io.recordings.recording import Signal
+from hypnotorch.recording import Signal
 
 
 class EpochDataset(Dataset[tuple[Tensor, ...]]):

@@ -13,12 +13,28 @@ from hypnotorch.data.options import DataOptions
 from hypnotorch.data.sources.joined import Joined, Member
 from hypnotorch.data.sources.source import Source, path_parts
 from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.naming import as_argument
 from hypnotorch.options import name_config_errors
 
 OneSource = str | os.PathLike[str] | Source
 AnySource = OneSource | Sequence[OneSource]
 
 _FILES = resources.files("hypnotorch.configs") / "data"
+_NESTED = {
+    "stage_column": ("hypnogram", "stage_column"),
+    "stage_map": ("hypnogram", "stage_map"),
+    "hypnogram_epoch_seconds": ("hypnogram", "epoch_seconds"),
+    "hypnogram_offset": ("hypnogram", "offset"),
+    "folds": ("split", "folds"),
+}
+
+
+def as_data_argument(name: str, value: Any) -> str:
+    """Spell an option as `SleepDataModule` takes it."""
+    if name in _NESTED:
+        group, key = _NESTED[name]
+        return f"{group}={{{key!r}: {'...' if value is ... else repr(value)}}}"
+    return as_argument("epoch_seconds" if name == "own_epoch_seconds" else name, value)
 
 
 def read_data_keys(keys: Mapping[str, Any], prefix: str = "") -> tuple[Source, DataOptions]:

@@ -4,11 +4,12 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from hypnotorch.data.sources.source import SubjectRef
+from hypnotorch.channels.leads import LeadOptions
+from hypnotorch.data.sources.source import Night, SubjectRef
 from hypnotorch.data.splits import SplitOptions
 from hypnotorch.hypnogram import STAGE_SETS, USUAL_EPOCH_SECONDS, StageSet
 from hypnotorch.io.hypnograms import HypnogramOptions, parse_stage_map
-from hypnotorch.io.recordings.leads import LeadOptions
+from hypnotorch.night import NightOptions
 from hypnotorch.options import Options
 
 Alternatives = Annotated[list[str], Field(min_length=1)]
@@ -65,9 +66,7 @@ class DataOptions(Options):
             (names,) if isinstance(names, str) else tuple(names)
             for names in ("none" if self.reference is None else self.reference, self.exclude)
         )
-        return LeadOptions(
-            reference, exclude, self.keep_bad_leads, human=self.species == "human", prefix="data."
-        )
+        return LeadOptions(reference, exclude, self.keep_bad_leads, human=self.species == "human")
 
     def hypnogram_options(self, stage_map: str | None = None) -> HypnogramOptions:
         """Return how to read a hypnogram. A night's own `stage_map` comes before the run's."""
@@ -77,7 +76,18 @@ class DataOptions(Options):
             stage_map=parse_stage_map(stage_map or keys.stage_map or ""),
             epoch_seconds=keys.epoch_seconds,
             offset=keys.offset,
-            in_config=True,
             stages=self.stages,
             grid_seconds=self.epoch_seconds,
+        )
+
+    def for_night(self, night: Night) -> NightOptions:
+        """Return how to read a night. Its lights matter only under `in_bed`."""
+        margin = self.wake_margin_minutes
+        return NightOptions(
+            self.hypnogram_options(night.stage_map),
+            self.leads,
+            *((night.lights_off, night.lights_on) if self.in_bed else (None, None)),
+            lights_marks=self.in_bed,
+            in_bed=self.in_bed,
+            wake_margin_minutes=night.wake_margin_minutes if margin is None else margin,
         )

@@ -8,18 +8,20 @@ from contextvars import copy_context
 from dataclasses import replace
 from typing import TypeVar
 
+from hypnotorch.channels.cohort import choose_for_cohort
+from hypnotorch.channels.leads import Leads
+from hypnotorch.channels.matching import electrodes
+from hypnotorch.channels.montage import Mode, Montage, slot_kind
 from hypnotorch.data import checks
-from hypnotorch.data.cohort_channels import choose_for_cohort
 from hypnotorch.data.facts import check_covariates
-from hypnotorch.data.nights import InputSpec, OpenedNight, PreparedNight, open_night, prepare_night
+from hypnotorch.data.nights import Opened, PreparedNight, open_listed, prepare_night
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.data.sources.source import Night, Source, cohorts_of, match_subjects
 from hypnotorch.data.splits import Split
 from hypnotorch.errors import HypnotorchError, counted, listing
-from hypnotorch.io.recordings.channels import electrodes
-from hypnotorch.io.recordings.leads import Leads
-from hypnotorch.io.recordings.montage import Mode, Montage, slot_kind
+from hypnotorch.naming import option
+from hypnotorch.night import InputSpec
 from hypnotorch.terminal import progress_bar
 
 log = logging.getLogger(__name__)
@@ -54,19 +56,19 @@ def prepare_nights(
 
     jobs = options.prepare_jobs
     opened, errors = _for_each(
-        lambda n: open_night(n, options, source.cache_dir), source.fetch(wanted), "Reading", jobs
+        lambda n: open_listed(n, options, source.cache_dir), source.fetch(wanted), "Reading", jobs
     )
     if input_spec.labels:
         opened = _with_labels(opened, source, lenient=bool(errors))
     nights: list[PreparedNight] = []
     if opened:
         if check_exclusions:
-            options.leads.check_exclusions(night.recording for night in opened)
+            options.leads.check_exclusions(night.recording for _, night in opened)
         input_spec = _with_cohort_channels(input_spec, options, opened)
-        if jobs is None and any(night.recording.span > _LONG_SECONDS for night in opened):
+        if jobs is None and any(night.recording.span > _LONG_SECONDS for _, night in opened):
             jobs = 1
         nights, more = _for_each(
-            lambda night: prepare_night(night, input_spec, source.cache_dir),
+            lambda night: prepare_night(night, options, input_spec, source.cache_dir),
             opened,
             "Preparing",
             jobs,
@@ -94,12 +96,14 @@ def split_nights(data: PreparedData) -> Split:
 def _select(nights: list[Night], options: DataOptions) -> list[Night]:
     if options.subjects is not None:
         known = sorted({night.subject for night in nights})
-        subjects = match_subjects(options.subjects, known, "data.subjects", cohorts_of(nights))
+        subjects = match_subjects(options.subjects, known, option("subjects"), cohorts_of(nights))
         nights = [night for night in nights if night.subject in subjects]
     if options.nights is not None:
         nights = [night for night in nights if night.number in options.nights]
     if not nights:
-        raise HypnotorchError(f"No recording has a night number in data.nights={options.nights}.")
+        raise HypnotorchError(
+            f"No recording has a night number in {option('nights', options.nights)}."
+        )
     return nights
 
 
@@ -108,19 +112,19 @@ def _with_named_channels(input_spec: InputSpec, options: DataOptions, source: So
     for slot in slots:
         if known and known.isdisjoint(map(electrodes, slot)):
             raise HypnotorchError(
-                f"data={options.name} has no channel '{slot[0]}'. "
-                f"Choose data.channels from {listing(source.known_channels)}."
+                f"{options.name} has no channel '{slot[0]}'. "
+                f"Choose {option('channels')} from {listing(source.known_channels)}."
             )
     if not slots:
         return input_spec
     if input_spec.trained:
-        return replace(input_spec, montage=input_spec.montage.named(slots, "data.channels"))
+        return replace(input_spec, montage=input_spec.montage.named(slots))
     kinds = [slot_kind(slot) for slot in slots]
     return replace(input_spec, montage=Montage(slots, kinds, input_spec.montage.mode, "user"))
 
 
 def _with_cohort_channels(
-    input_spec: InputSpec, options: DataOptions, opened: list[OpenedNight]
+    input_spec: InputSpec, options: DataOptions, opened: list[Opened]
 ) -> InputSpec:
     """Settle the inputs of a new model that needs the same number from every night."""
     montage = input_spec.montage
@@ -128,9 +132,11 @@ def _with_cohort_channels(
     if settled or not (montage.mode == "fixed" or options.common_channels):
         return input_spec
     if not montage.slots:
-        raise HypnotorchError("This model prefers no channels: name them with data.channels.")
-    unlisted = [night.leads for night in opened if not night.night.channels]
-    if listed := [night.night.channels for night in opened if night.night.channels]:
+        raise HypnotorchError(
+            f"This model prefers no channels: name them with {option('channels')}."
+        )
+    unlisted = [own.leads for night, own in opened if not night.channels]
+    if listed := [night.channels for night, _ in opened if night.channels]:
         return replace(input_spec, montage=_manifest_montage(listed, unlisted, montage.mode))
     chosen, changes = choose_for_cohort(
         unlisted, montage.names, montage.mode, options.common_channels
@@ -138,7 +144,7 @@ def _with_cohort_channels(
     if changes:
         log.info(
             f"The model cannot have its usual channels. {' '.join(changes)} "
-            "Choose others with data.channels."
+            f"Choose others with {option('channels')}."
         )
     return replace(input_spec, montage=chosen)
 
@@ -154,21 +160,21 @@ def _manifest_montage(listed: list[tuple[str, ...]], unlisted: list[Leads], mode
     return Montage(slots, [slot_kind(slot) for slot in slots], mode, "cohort")
 
 
-def _with_labels(opened: list[OpenedNight], source: Source, lenient: bool) -> list[OpenedNight]:
-    unlabelled = [night for night in opened if not night.labelled]
+def _with_labels(opened: list[Opened], source: Source, lenient: bool) -> list[Opened]:
+    unlabelled = [(night, own) for night, own in opened if not own.labelled]
     if not unlabelled:
         return opened
-    causes = [note for night in unlabelled for note in night.recording.notes if "stages" in note]
-    names = listing(night.night.name for night in unlabelled)
+    causes = [str(error) for _, own in unlabelled for error in own.without_stages]
+    names = listing(night.name for night, _ in unlabelled)
     found = " ".join(filter(None, [f"{names}.", *causes[:1], source.explain_unpaired()]))
     if len(unlabelled) == len(opened) and not lenient:
         raise HypnotorchError(
             f"No stages were found for {found} Put a hypnogram of the same name beside each "
-            "recording, name them in data.manifest, or pre-train without labels: "
-            "ssl=relative_positioning."
+            f"recording, name them in {option('manifest')}, or pre-train without labels: "
+            f"{option('ssl', 'relative_positioning')}."
         )
     log.warning(f"Left out for lack of stages: {found}")
-    return [night for night in opened if night.labelled]
+    return [(night, own) for night, own in opened if own.labelled]
 
 
 def _check_errors(errors: list[str], n_prepared: int, options: DataOptions) -> None:
@@ -180,7 +186,7 @@ def _check_errors(errors: list[str], n_prepared: int, options: DataOptions) -> N
     if n_prepared:
         lines.append(
             f"The rest ({counted(n_prepared, 'recording')}) is prepared and kept. "
-            "To continue with that alone, add data.skip_unreadable=true."
+            f"To continue with that alone, add {option('skip_unreadable', True)}."
         )
     raise HypnotorchError("\n".join(lines))
 

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from hypnotorch.data.facts import NightFacts
-from hypnotorch.data.nights import InputSpec, PreparedNight
+from hypnotorch.data.nights import PreparedNight
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.samplers import keep_labels
 from hypnotorch.data.sources.source import Cohorts
 from hypnotorch.data.splits import Split
 from hypnotorch.hypnogram import Stages, StageSet
+from hypnotorch.night import InputSpec
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from pydantic import Field, model_validator
 
 from hypnotorch.data.sources.source import Cohorts, SubjectRef, match_subjects, named_cohort
 from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.naming import option
 from hypnotorch.options import Options
 
 log = logging.getLogger(__name__)
@@ -48,14 +49,12 @@ class SplitOptions(Options):
         known = sorted(set(subjects))
         pool = [known[i] for i in np.random.default_rng(self.seed).permutation(len(known))]
         val, test = (
-            match_subjects(share, known, f"data.split.{name}", cohorts)
-            if isinstance(share, list)
-            else []
+            match_subjects(share, known, option(name), cohorts) if isinstance(share, list) else []
             for name, share in (("val", self.val), ("test", self.test))
         )
         if both := sorted(set(val) & set(test)):
             raise HypnotorchError(
-                f"data.split.val and data.split.test both name {listing(both)}. Keep each in one."
+                f"{option('val')} and {option('test')} both name {listing(both)}. Keep each in one."
             )
         pool = [subject for subject in pool if subject not in val + test]
         total = len(known)
@@ -66,7 +65,7 @@ class SplitOptions(Options):
             if self.folds > len(pool):
                 raise HypnotorchError(
                     f"{self.folds} folds need as many subjects, and there are {len(pool)}. "
-                    "Lower data.split.folds."
+                    f"Lower {option('folds')}."
                 )
             test = pool[self.fold :: self.folds]
             total -= len(test)
@@ -79,13 +78,13 @@ class SplitOptions(Options):
             val = (pool[turn:] + pool[:turn])[: _count(self.val, total)]
         train = [subject for subject in pool if subject not in val]
         if not train:
-            advice = "Lower data.split.val and data.split.test, or add 'data.split.val=[]'."
+            advice = f"Lower {option('val')} and {option('test')}, or add {option('val', [])}."
             if len(known) == 1:
-                advice = "To train without a test, add 'data.split.val=[]' 'data.split.test=[]'."
+                advice = f"To train without a test, add {option('val', [])} {option('test', [])}."
             elif len(known) == 2 and not self.folds:
                 advice = (
-                    "To train on one and test on the other, add 'data.split.val=[]' "
-                    f"'data.split.test=[{known[1]}]'."
+                    f"To train on one and test on the other, add {option('val', [])} "
+                    f"{option('test', [known[1]])}."
                 )
             raise HypnotorchError(
                 f"The split leaves none of {counted(len(known), 'subject')} ({listing(known)}) to "

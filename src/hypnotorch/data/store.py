@@ -9,13 +9,14 @@ import weakref
 import zlib
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
 
+from hypnotorch.channels.matching import Derivation
 from hypnotorch.data.cache_notes import (
     Sources,
     cached_check,
@@ -25,11 +26,10 @@ from hypnotorch.data.cache_notes import (
     sources_of,
 )
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.files import atomic, check_version, file_identity, lock
+from hypnotorch.files import NewerFormatError, atomic, check_version, file_identity, lock
 from hypnotorch.hypnogram import UNSCORED, USUAL_EPOCH_SECONDS, Hypnogram, Stages
-from hypnotorch.io.recordings.channels import Derivation
-from hypnotorch.io.recordings.recording import Recording, Signal
 from hypnotorch.preprocessing import Mask, PreprocessedNight, Preprocessing, preprocess
+from hypnotorch.recording import Recording, Signal
 
 log = logging.getLogger(__name__)
 
@@ -61,6 +61,21 @@ class StoredNight:
             with self.open() as file:
                 self.read_into(file, first, windows)
         return windows
+
+    @cached_property
+    def blank(self) -> Mask:
+        """Whether each epoch's window is zero, by channel. A note beside the file keeps it."""
+
+        def find() -> list[list[int]]:
+            blocks = [~self[i : i + 256].any(axis=2) for i in range(0, len(self), 256)]
+            return _by_channel(np.concatenate(blocks))
+
+        blank = np.zeros(self.shape[:2], bool)
+        for channel, epochs in enumerate(
+            cached_check(self.path, note_on(self.path, "blanks"), find)
+        ):
+            blank[epochs, channel] = True
+        return blank
 
     def open(self) -> BinaryIO:
         """Open the file for `read_into`."""
@@ -119,8 +134,8 @@ def store_night(
     name: str,
     recording: Recording,
     derivations: Sequence[Derivation],
-    hypnogram: Hypnogram,
     steps: Preprocessing,
+    hypnogram: Hypnogram,
 ) -> StoredNight:
     """Return the windows of the epochs that `hypnogram` spans, preparing them unless stored.
 
@@ -146,6 +161,8 @@ def store_night(
             try:
                 cached_check(found, note_on(found, "sound"), partial(_verify, found))
                 return open_stored(found)
+            except NewerFormatError:
+                raise
             except Exception:  # h5py raises all kinds on a damaged file.
                 log.warning(f"{found} is damaged, and is rebuilt.")
         night = preprocess(recording, derivations, steps, origin, n_epochs)
@@ -157,6 +174,7 @@ def store_night(
         }
         _write(path, night, origin, about)
         cached_check(path, note_on(path, "sound"), lambda: n_epochs)
+        cached_check(path, note_on(path, "blanks"), lambda: _by_channel(night.blank))
         return open_stored(path)
 
 
@@ -186,6 +204,10 @@ def open_stored(path: Path, *, verify: bool = False) -> StoredNight:
         if found != checksum:
             raise HypnotorchError(f"{path} is damaged: its checksum is wrong.")
     return night
+
+
+def _by_channel(blank: Mask) -> list[list[int]]:
+    return [np.flatnonzero(own).tolist() for own in blank.T]
 
 
 def _verify(path: Path) -> int:

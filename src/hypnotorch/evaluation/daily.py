@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import DAY_SECONDS, UNSCORED, Hypnogram, Stages, StageSet
 from hypnotorch.io.hypnograms.clock import time_of_day
+from hypnotorch.naming import option
 
 _NEARLY_A_DAY = 23.5 * 3600  # A day's recording often stops a little short.
 
@@ -26,8 +27,8 @@ class LightPhase(NamedTuple):
         times = [time % DAY_SECONDS for time in parts if time is not None and time <= DAY_SECONDS]
         if len(parts) != 2 or len(set(times)) != 2:
             raise HypnotorchError(
-                f"--light-phase is '{text}'. Give the clock times at which the lights come on "
-                "and go off, like 07:00-19:00."
+                f"{option('light_phase')} is '{text}'. "
+                "Give the clock times at which the lights come on and go off, like 07:00-19:00."
             )
         return cls(*times)
 

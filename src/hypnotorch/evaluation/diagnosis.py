@@ -9,6 +9,7 @@ from hypnotorch.errors import counted
 from hypnotorch.evaluation.metrics import NightPrediction
 from hypnotorch.evaluation.scores import confusion_matrix, scores
 from hypnotorch.hypnogram import STAGE_SETS, UNSCORED
+from hypnotorch.naming import option
 
 _NEARLY_ALL = 0.95
 _CHANCE_KAPPA = 0.05
@@ -35,17 +36,19 @@ def _of_model(
     called, actual = confusion.sum(0) / confusion.sum(), confusion.sum(1) / confusion.sum()
     stage, kappa = int(called.argmax()), scores(confusion)["kappa"]
     if called[stage] >= _NEARLY_ALL and actual[stage] < called[stage] - 0.05:
-        fault = (
+        cause = (
             f"The model calls {called[stage]:.0%} of the {_PARTS[part]} epochs "
             f"{STAGE_SETS[len(called)].name(stage)}, where the experts have {actual[stage]:.0%}."
         )
     elif kappa < _CHANCE_KAPPA:
-        fault = f"The model does no better than chance on the {_PARTS[part]} epochs: κ {kappa:.2f}."
+        cause = f"The model does no better than chance on the {_PARTS[part]} epochs: κ {kappa:.2f}."
     else:
         return []
     if trained and not _kappa(predictions["train"]) >= _GOOD_KAPPA:
-        return [f"{fault} It has not learnt: change model.train.optimizer.lr, or train for longer."]
-    return [f"{fault} Check that their channels, units and hypnograms are like its training's."]
+        return [
+            f"{cause} It has not learnt: change {option('learning_rate')}, or train for longer."
+        ]
+    return [f"{cause} Check that their channels, units and hypnograms are like its training's."]
 
 
 def _of_subjects(nights: Sequence[NightPrediction]) -> list[str]:

@@ -14,8 +14,8 @@ from hypnotorch.data.nights import PreparedNight
 from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.evaluation.scores import confusion_matrix, likeliest_stages, scores
 from hypnotorch.hypnogram import BANDS
-from hypnotorch.io.recordings.recording import Signal
 from hypnotorch.networks import Network
+from hypnotorch.recording import Signal
 from hypnotorch.terminal import progress_bar
 
 _EPOCHS_AT_ONCE = 512

@@ -11,7 +11,6 @@ from hypnotorch import data as samplings
 from hypnotorch.compat.pretext import Pretext, SamplingOfTask, own_recipe
 from hypnotorch.data import Sampling, augmentations
 from hypnotorch.data.datamodule import SleepDataModule
-from hypnotorch.data.nights import InputSpec
 from hypnotorch.data.provenance import new_pipeline
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.evaluation import leaks
@@ -22,6 +21,7 @@ from hypnotorch.experiments.settings import Settings
 from hypnotorch.models.pipeline import can_stage
 from hypnotorch.networks import Network, ProbedEncoder
 from hypnotorch.networks.interfaces import ReadsNeighbours, offers, require_encoder
+from hypnotorch.night import InputSpec
 from hypnotorch.options import name_config_errors
 from hypnotorch.pipeline import Provenance
 from hypnotorch.tasks.checkpoints import accepted_arguments

@@ -9,12 +9,11 @@ from hypnotorch.data.preparation import prepare_nights
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation.importance import fall_in_f1
 from hypnotorch.evaluation.scores import finite_or_none
-from hypnotorch.experiments.initial_model import input_spec_of
 from hypnotorch.experiments.job import extend_import_path
 from hypnotorch.experiments.keys import config_key
 from hypnotorch.experiments.loaded_model import load_model
 from hypnotorch.files import write_csv
-from hypnotorch.models.pipeline import staging_pipeline_of, with_stages
+from hypnotorch.models.pipeline import input_spec_of, staging_pipeline_of, with_stages
 from hypnotorch.naming import spelling
 from hypnotorch.reports.importance import Importance, write_heat_map
 from hypnotorch.runs.folder import RunFolder
@@ -37,7 +36,7 @@ def explain(
     model = load_model(run.record.get("evaluated", str(run.model)), DictConfig(config))
     staging_pipeline_of(model)
     source, options = read_data_keys(config["data"] | {"subjects": run.split["test"]}, "data")
-    model = with_stages(model, options.stages, "data.stages=").to(find_device(device))
+    model = with_stages(model, options.stages).to(find_device(device))
     data = prepare_nights(source, options, input_spec_of(model), check_exclusions=False)
 
     falls = fall_in_f1(model, data.nights, repeats)

@@ -6,19 +6,24 @@ from dataclasses import dataclass
 
 import torch
 
-from hypnotorch.data.nights import InputSpec
+from hypnotorch.channels.matching import kind_of
+from hypnotorch.channels.montage import Montage, input_groups, slot_kind
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.experiments.job import Job
 from hypnotorch.experiments.loaded_model import load_model
 from hypnotorch.experiments.settings import Settings
 from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS
-from hypnotorch.io.recordings.channels import kind_of
-from hypnotorch.io.recordings.montage import Montage, input_groups, slot_kind
 from hypnotorch.models import pretrained_braindecode, published
-from hypnotorch.models.pipeline import can_stage, montage_of, pipeline_of, with_stages
+from hypnotorch.models.pipeline import (
+    can_stage,
+    input_spec_of,
+    pipeline_of,
+    with_stages,
+)
 from hypnotorch.networks import Network, ProbedEncoder
 from hypnotorch.networks.custom import build_network
 from hypnotorch.networks.network import Dimensions
+from hypnotorch.night import InputSpec
 from hypnotorch.pipeline import Provenance
 from hypnotorch.tasks.recipes import PretextRecipe, StagingRecipe
 
@@ -49,21 +54,9 @@ def initial_model(job: Job) -> InitialModel:
         loaded = load_model(source, job.config)
     n_stages, baseline = settings.data.stages, None
     if settings.run.init and can_stage(loaded, n_stages):
-        baseline = with_stages(copy.deepcopy(loaded), n_stages, "data.stages=")
+        baseline = with_stages(copy.deepcopy(loaded), n_stages)
     spec, trained_on = input_spec_of(loaded, needs_labels), pipeline_of(loaded).trained_on
     return InitialModel(_part_to_train(loaded, settings), spec, trained_on, baseline)
-
-
-def input_spec_of(network: Network, needs_labels: bool = True) -> InputSpec:
-    """Return what a trained network asks of the data."""
-    return InputSpec(
-        montage=montage_of(network),
-        preprocessing=pipeline_of(network).preprocessing,
-        trained=True,
-        labels=needs_labels,
-        skips_blanks=network.backbone.inference_windows.skips_blanks,
-        n_chans=None if network.any_channels else network.n_chans,
-    )
 
 
 def seed_weights(seed: int) -> None:
@@ -79,7 +72,7 @@ def _part_to_train(loaded: Network, settings: Settings) -> Network:
     has_probe = any(isinstance(part, ProbedEncoder) for part in loaded.modules())
     merges = network.n_outputs != n_stages and not has_probe
     if can_stage(loaded, n_stages) and (settings.keeps_classifier or merges):
-        return with_stages(loaded, n_stages, "data.stages=")
+        return with_stages(loaded, n_stages)
     if network.n_outputs != n_stages:
         log.info(f"The model has {network.n_outputs} outputs, so it gets a new classifier.")
         seed_weights(settings.run.seed)

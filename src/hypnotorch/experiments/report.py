@@ -157,6 +157,8 @@ class Report:
                 results.warnings.append(warning)
         write_csv(folder.predictions, *prediction_table(tested, data.stage_set))
         results.metrics |= {"stages": list(data.stage_set.names), "warnings": results.warnings}
+        kept = dict.fromkeys(night.kept_epochs for night in data.nights)
+        results.metrics["compared_epochs"] = ", or ".join(kept)
         results.metrics["n_parameters"] = sum(parameter.numel() for parameter in model.parameters())
         if data.input_spec.preprocessing.ica:
             results.metrics["ica_removed"] = {n.name: n.windows.removed for n in data.nights}

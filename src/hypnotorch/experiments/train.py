@@ -7,12 +7,12 @@ from functools import partial
 
 from hypnotorch.evaluation import leaks
 from hypnotorch.experiments.build import build_data, build_phases, check_phases, data_module
-from hypnotorch.experiments.initial_model import initial_model, input_spec_of
+from hypnotorch.experiments.initial_model import initial_model
 from hypnotorch.experiments.job import Job
 from hypnotorch.experiments.loaded_model import load_model
 from hypnotorch.experiments.report import Report
 from hypnotorch.experiments.targets import trainer_arguments
-from hypnotorch.models.pipeline import pipeline_of, with_stages
+from hypnotorch.models.pipeline import input_spec_of, pipeline_of, with_stages
 from hypnotorch.networks import Network
 from hypnotorch.runs.folder import RunFolder
 from hypnotorch.tasks.staging import StagingModule
@@ -51,7 +51,7 @@ def train(job: Job) -> RunFolder | None:
 def evaluate(job: Job) -> RunFolder | None:
     """Test an exported model on every chosen subject."""
     loaded = load_model(job.evaluated or "", job.config)
-    model = with_stages(loaded, job.settings.data.stages, "data.stages=")
+    model = with_stages(loaded, job.settings.data.stages)
     pipeline, trainers = pipeline_of(model), _trainers(job, model)
     if job.is_done:
         return _finished(trainers)

@@ -17,13 +17,21 @@ class LimitError(HypnotorchError):
     """The file is past one of these limits."""
 
 
+class TooLongError(LimitError):
+    """A recording or a hypnogram spans more than `MAX_SECONDS`."""
+
+    def __init__(self, name: str, seconds: float, at_least: bool = False) -> None:
+        super().__init__(
+            f"{name} spans {'over ' * at_least}{seconds / DAY_SECONDS:,.4g} days, past the limit "
+            f"of {MAX_SECONDS // DAY_SECONDS}. Check its times and their unit, or split it."
+        )
+        self.seconds = seconds
+
+
 def check_duration(name: str, seconds: float) -> None:
     """Refuse a recording or hypnogram that spans too long."""
     if not seconds <= MAX_SECONDS:
-        raise LimitError(
-            f"{name} spans {seconds / DAY_SECONDS:,.4g} days, past the limit of "
-            f"{MAX_SECONDS // DAY_SECONDS}. Check its times and their unit, or split it."
-        )
+        raise TooLongError(name, seconds)
 
 
 def check_channel_count(name: str, count: int) -> None:

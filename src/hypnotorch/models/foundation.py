@@ -9,6 +9,7 @@ import safetensors.torch
 
 from hypnotorch.errors import HypnotorchError, first_line, listing
 from hypnotorch.models import hub
+from hypnotorch.naming import option
 from hypnotorch.networks import BraindecodeModel
 from hypnotorch.networks.network import Dimensions
 from hypnotorch.networks.storage import CONFIG, WEIGHTS
@@ -33,14 +34,16 @@ def pretrained_braindecode(
             f"{WEIGHTS} that braindecode's save_pretrained writes."
         ) from error
     if "format_version" in saved:
-        raise HypnotorchError(f"{source} was saved by hypnotorch. Start from it with init=.")
+        raise HypnotorchError(
+            f"{source} was saved by hypnotorch. Start from it with {option('init')}."
+        )
     sizes = {key: saved.pop(key, None) for key in Dimensions.__annotations__}
     saved.pop("braindecode_version", None)
     network = BraindecodeModel(name, **saved | options)
     if sizes["sfreq"] not in (None, network.sfreq):
         raise HypnotorchError(
             f"{source} was trained at {sizes['sfreq']:g} Hz, and would get {network.sfreq:g} Hz. "
-            f"Set model.preprocessing.sfreq={sizes['sfreq']:g}."
+            f"Set {option('network_sfreq', sizes['sfreq'])}."
         )
 
     renamed, own = network.module.mapping or {}, network.module.state_dict()
@@ -51,7 +54,8 @@ def pretrained_braindecode(
         raise HypnotorchError(
             f"{source} has no weights that fit {listing(misfits, most=3)} of {name}. It was made "
             f"for n_chans={sizes['n_chans']} and n_times={sizes['n_times']}, and these data have "
-            f"{network.n_chans} and {network.n_times}. Check model.net.name and data.channels."
+            f"{network.n_chans} and {network.n_times}. "
+            f"Check {option('name')} and {option('channels')}."
         )
     network.module.load_state_dict(own | fitting)
     log.debug(f"{name} starts from {source}, with {'a new' if new else 'its own'} classifier.")

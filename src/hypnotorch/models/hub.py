@@ -5,7 +5,7 @@ import re
 import tempfile
 from pathlib import Path
 
-from hypnotorch.errors import HypnotorchError, certificate_fault, first_line, require_extra
+from hypnotorch.errors import HypnotorchError, certificate_error, first_line, require_extra
 from hypnotorch.networks import Network
 from hypnotorch.networks.storage import CONFIG, WEIGHTS
 
@@ -54,7 +54,7 @@ def find_folder(source: str | os.PathLike[str], revision: str | None = None) -> 
         # The folder is named after its commit: take the weights from the same one.
         hf_hub_download(str(source), WEIGHTS, revision=folder.name)
     except Exception as error:  # The client raises its own, httpx's and the system's errors.
-        if fault := certificate_fault(error):
+        if fault := certificate_error(error):
             raise HypnotorchError(f"{source} could not be downloaded: {fault}.") from error
         raise HypnotorchError(
             f"{source} is not a folder, and the Hub did not give it ({first_line(error)}). "

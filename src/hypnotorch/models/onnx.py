@@ -49,7 +49,7 @@ def export_onnx(network: Network, path: str | os.PathLike[str]) -> float:
         )
     for key, value in _metadata(network).items():
         model.metadata_props.add(key=key, value=json.dumps(value))
-    with atomic(Path(path)) as scratch:
+    with atomic(Path(path).expanduser()) as scratch:
         scratch.write_bytes(model.SerializeToString())
     return difference
 

@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+from hypnotorch.channels.montage import Montage
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import STAGE_SETS
-from hypnotorch.io.recordings.montage import Montage
+from hypnotorch.naming import option
 from hypnotorch.networks import MergedStages, Network
+from hypnotorch.night import InputSpec
 from hypnotorch.pipeline import Pipeline
 
 
@@ -31,7 +33,8 @@ def staging_pipeline_of(network: Network) -> Pipeline:
     if len(pipeline.stages or ()) != network.n_outputs:
         raise HypnotorchError(
             "This model has no classifier that was trained on sleep stages. Give it one with "
-            "`init=` its folder, or with `ssl=linear_probe` and `ssl.encoder=` its folder."
+            f"{option('init', 'FOLDER')}, or with {option('ssl', 'linear_probe')} and "
+            f"{option('encoder', 'FOLDER')}."
         )
     return pipeline
 
@@ -52,17 +55,29 @@ def montage_of(network: Network) -> Montage:
     )
 
 
-def with_stages(network: Network, count: int, option: str) -> Network:
-    """Return a network that gives `count` stages. `option` is how the user asked for them."""
+def input_spec_of(network: Network, needs_labels: bool = True) -> InputSpec:
+    """Return what a trained network asks of the data."""
+    return InputSpec(
+        montage=montage_of(network),
+        preprocessing=pipeline_of(network).preprocessing,
+        trained=True,
+        labels=needs_labels,
+        skips_blanks=network.backbone.inference_windows.skips_blanks,
+        n_chans=None if network.any_channels else network.n_chans,
+    )
+
+
+def with_stages(network: Network, count: int) -> Network:
+    """Return a network that gives `count` stages."""
     if count not in STAGE_SETS:
-        raise HypnotorchError(f"{option}{count} is not possible. Choose 5, 4, 3 or 2.")
+        raise HypnotorchError(f"{option('stages', count)} is not possible. Choose 5, 4, 3 or 2.")
     if count == network.n_outputs:
         return network
     pipeline = staging_pipeline_of(network)
     if count > network.n_outputs:
         raise HypnotorchError(
             f"The model knows {network.n_outputs} stages ({', '.join(pipeline.stages or ())}), "
-            f"so it cannot give {count}. Use {option}{network.n_outputs} or fewer."
+            f"so it cannot give {count}. Use {option('stages', network.n_outputs)} or fewer."
         )
     merged = MergedStages(network, count).train(network.training)
     merged.pipeline = replace(pipeline, stages=list(STAGE_SETS[count].names), class_weights=None)

@@ -13,8 +13,9 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from hypnotorch.errors import HypnotorchError, certificate_fault, counted, listing
+from hypnotorch.errors import HypnotorchError, certificate_error, counted, listing
 from hypnotorch.files import atomic
+from hypnotorch.naming import option
 from hypnotorch.networks.network import Network
 from hypnotorch.networks.robustsleepnet import RobustSleepNet, RobustSleepNetEnsemble
 from hypnotorch.pipeline import Pipeline, Provenance
@@ -134,7 +135,7 @@ def unseen_device_warning(trained_on: Provenance | None, device: str | None) -> 
         return None
     return (
         f"These are the labels of {device}. The published models were not trained on such "
-        "devices, so check their stages, or fine-tune one with init=."
+        f"devices, so check their stages, or fine-tune one with {option('init')}."
     )
 
 
@@ -198,7 +199,7 @@ def _download(member: PublishedFile) -> dict[str, Tensor]:
         reply = requests.get(url, timeout=_TIMEOUT)
         reply.raise_for_status()
     except requests.RequestException as error:
-        if fault := certificate_fault(error):
+        if fault := certificate_error(error):
             raise HypnotorchError(f"{url} could not be downloaded: {fault}.") from error
         cause = "no connection" if error.response is None else error.response.status_code
         raise HypnotorchError(

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError, first_line, listing, require_extra
+from hypnotorch.naming import option
 from hypnotorch.networks.custom import CustomNetwork
 from hypnotorch.networks.network import Dimensions, Network
 from hypnotorch.networks.user_classes import NetworkClass, construct
@@ -58,12 +59,12 @@ class BraindecodeModel(CustomNetwork):
             if "chs_info" in str(error) and not electrodes:
                 raise HypnotorchError(
                     f"braindecode's {name} needs the position of each channel. Name their "
-                    "electrodes, like 'model.net.electrodes=[F3,C3,O1,C4]'."
+                    f"electrodes, like {option('electrodes', ['F3', 'C3', 'O1', 'C4'])}."
                 ) from error
             raise HypnotorchError(
                 f"braindecode's {name} cannot take these data (n_chans={self.n_chans}, "
                 f"n_times={self.n_times}, sfreq={self.sfreq:g}): {first_line(error)}. Change "
-                "data.channels, model.preprocessing.sfreq or the arguments under model.net."
+                f"{option('channels')}, {option('network_sfreq')} or {option('net')}."
             ) from error
         self._arguments = {"name": name, "options": options | {"electrodes": electrodes}}
 
@@ -115,7 +116,7 @@ class BraindecodeModel(CustomNetwork):
 
 def braindecode_classes() -> dict[str, type[nn.Module]]:
     """Return the models of `braindecode.models` by name."""
-    require_extra("braindecode", "braindecode", "model=braindecode")
+    require_extra("braindecode", "braindecode", "A model of braindecode")
     _let_torchaudio_load()
     with warnings.catch_warnings(action="ignore"):
         from braindecode import models
@@ -131,8 +132,8 @@ def _named_class(name: str | None) -> type[nn.Module]:
     """The name may come from a file, and can select nothing but one of those models."""
     classes = braindecode_classes()
     if name not in classes:
-        fault = f"braindecode has no model {name}" if name else "model.net.name is missing"
-        raise HypnotorchError(f"{fault}. Choose from {listing(sorted(classes), most=200)}.")
+        cause = f"braindecode has no model {name}" if name else f"{option('name')} is missing"
+        raise HypnotorchError(f"{cause}. Choose from {listing(sorted(classes), most=200)}.")
     return classes[name]
 
 
@@ -146,7 +147,7 @@ def _positions(electrodes: Sequence[str]) -> list[dict[str, Any]]:
         return list(info.set_montage(montage, match_case=False, verbose="error")["chs"])
     except (TypeError, ValueError) as error:
         raise HypnotorchError(
-            f"model.net.electrodes is {electrodes}, but should list electrodes of the 10-05 "
+            f"{option('electrodes')} is {electrodes}, but should list electrodes of the 10-05 "
             "system, like [F3,C3]."
         ) from error
 

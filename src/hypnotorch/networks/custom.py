@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from hypnotorch.errors import HypnotorchError
+from hypnotorch.naming import option
 from hypnotorch.networks.network import Dimensions, InferenceWindows, Limits, Network
 from hypnotorch.networks.user_classes import (
     NetworkClass,
@@ -24,7 +25,7 @@ def build_network(
 ) -> Network:
     """Build what a config's `model.net` names. A class that is no `Network` is wrapped as one."""
     arguments = dict(target)
-    cls = import_class(arguments.pop("_target_", "(model.net._target_ is missing)"))
+    cls = import_class(arguments.pop("_target_", "(its _target_ is missing)"))
     try:
         if issubclass(cls, Network):
             return construct(cls, dimensions, arguments)
@@ -33,7 +34,9 @@ def build_network(
         raise
     except (TypeError, ValueError, RuntimeError) as error:
         cause = str(error).replace("Network.__init__()", "it").partition("\n")[0].rstrip(".")
-        raise HypnotorchError(f"{cls.__name__} cannot be built from model.net: {cause}.") from error
+        raise HypnotorchError(
+            f"{cls.__name__} cannot be built from {option('net')}: {cause}."
+        ) from error
 
 
 class CustomNetwork(Network):

@@ -9,6 +9,7 @@ from typing import Any
 from torch import nn
 
 from hypnotorch.errors import HypnotorchError
+from hypnotorch.naming import option
 
 NetworkClass = type[nn.Module] | str  # the class, or a name like "my_module.MyNet"
 
@@ -32,8 +33,7 @@ def trusted_class(saved: str, named: NetworkClass | None) -> type[nn.Module]:
     if named is None:
         raise HypnotorchError(
             f"This model is built from the class {saved}, and code is never loaded on a "
-            f"file's word. If you trust it, name it: --network {saved} for `score`, "
-            f"network={saved} for the other commands and in Python."
+            f"file's word. If you trust it, name it with {option('network', saved)}."
         )
     return import_class(named)
 

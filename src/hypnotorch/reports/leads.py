@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from hypnotorch.io.recordings.montage import ChosenLeads
+from hypnotorch.channels.montage import ChosenLeads
 from hypnotorch.preprocessing import PreprocessedNight
 
 STATES = ("used", "left out", "flat", "missing")

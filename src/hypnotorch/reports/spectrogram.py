@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hypnotorch.io.recordings.channels import Derivation
-from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.channels.matching import Derivation
 from hypnotorch.preprocessing import Preprocessing, preprocess
+from hypnotorch.recording import Recording
 
 _SFREQ, _MAX_HZ = 64, 30
 _COLUMN_SECONDS, _SEGMENT_SECONDS = 30, 5  # The spectra of a column's segments are averaged.

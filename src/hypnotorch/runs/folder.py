@@ -12,6 +12,7 @@ from hypnotorch.compat.configs import upgrade_config
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.files import atomic, read_versioned_json, write_json, write_records, write_text
 from hypnotorch.io.tables import parse_number, read_sheets
+from hypnotorch.naming import option
 
 log = logging.getLogger(__name__)
 
@@ -111,8 +112,9 @@ class RunFolder:
         """Refuse to start a new run over an earlier one."""
         if self.has_progress:
             raise HypnotorchError(
-                f"{self.path} already holds a run. Resume it with resume={self.path}, "
-                "or choose another hydra.run.dir."
+                f"{self.path} already holds a run. "
+                f"Resume it with {option('resume', str(self.path))}, "
+                f"or choose another {option('out')}."
             )
 
     def check_same_data(self, split: dict[str, Any], channels: dict[str, list[str]]) -> None:

@@ -4,46 +4,47 @@ import copy
 import logging
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hypnotorch.arguments import checked
+from hypnotorch.channels.leads import LeadOptions
 from hypnotorch.errors import HypnotorchError, os_errors_explained
 from hypnotorch.evaluation.daily import LightPhase
 from hypnotorch.evaluation.inference import embed_night, predict_night
 from hypnotorch.evaluation.scores import likeliest_stages
-from hypnotorch.hypnogram import FIVE, STAGE_SETS, UNSCORED, Hypnogram
-from hypnotorch.io.hypnograms import HypnogramOptions, place_on_recording, read_hypnogram
-from hypnotorch.io.recordings import SampleOptions, open_parts, require_epochs, stem
-from hypnotorch.io.recordings.leads import LeadOptions, Leads
-from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.hypnogram import FIVE, STAGE_SETS, UNSCORED
+from hypnotorch.io.hypnograms import HypnogramOptions
+from hypnotorch.io.recordings import SampleOptions, open_parts, stem
 from hypnotorch.models import from_pretrained
 from hypnotorch.models.pipeline import pipeline_of
 from hypnotorch.models.published import ENSEMBLE
 from hypnotorch.networks import Network
 from hypnotorch.networks.robustsleepnet import RobustSleepNetEnsemble
 from hypnotorch.networks.user_classes import NetworkClass
+from hypnotorch.night import NightOptions, open_night
 from hypnotorch.notes import merge_alike
+from hypnotorch.recording import Recording
 from hypnotorch.scoring.devices import find_device
 from hypnotorch.scoring.night import PathLike, ScoredNight
 from hypnotorch.scoring.scorer import Scorer, ScoringOptions
-from hypnotorch.scoring.signals import read_inputs
+from hypnotorch.scoring.signals import for_models, load_for_models
 
 log = logging.getLogger(__name__)
 
-Model = Network | PathLike
 Names = str | Sequence[str]
 
 
+@checked
 def score(
     recording: Any,
-    model: Model | Sequence[Model] = ENSEMBLE,
+    model: Any = ENSEMBLE,
     *,
     channels: Names | None = None,
-    reference: Names = "auto",
-    exclude: Names = (),
+    reference: Names | None = "auto",
+    exclude: Names | None = (),
     keep_bad_leads: bool = False,
     join: bool = False,
     sfreq: float | None = None,
@@ -60,6 +61,8 @@ def score(
     stage_map: Mapping[Any, str] | None = None,
     epoch_seconds: float | None = None,
     hypnogram_offset: float | None = None,
+    in_bed: bool = False,
+    wake_margin_minutes: float | None = None,
     review: bool = False,
 ) -> ScoredNight:
     """Stage a night with the model's own preprocessing.
@@ -88,25 +91,27 @@ def score(
         stage_map: The stage for each label or code of `hypnogram` that is unclear.
         epoch_seconds: The length of the epochs in `hypnogram`.
         hypnogram_offset: Seconds from the start of the recording to that of `hypnogram`.
+        in_bed: Stage only the epochs between lights off and lights on.
+        wake_margin_minutes: Stage only this much of the wake around the sleep in `hypnogram`.
         review: Keep the signals, so that `save` also writes the page for reviewing them.
     """
     models = model if isinstance(model, list | tuple) else [model]
     codes = {str(code): stage for code, stage in (stage_map or {}).items()}
+    reading = NightOptions(
+        HypnogramOptions(stage_column, codes, epoch_seconds, hypnogram_offset),
+        _lead_options(reference, exclude, keep_bad_leads),
+        lights_off,
+        lights_on,
+        in_bed=in_bed,
+        wake_margin_minutes=wake_margin_minutes,
+    )
+    phase = None if light_phase is None else LightPhase.parse(light_phase)
     options = ScoringOptions(
-        channels=None if channels is None else _names(channels),
-        leads=LeadOptions(_names(reference), _names(exclude), keep_bad_leads),
-        stages=stages,
-        resolution=resolution,
-        lights_off=lights_off,
-        lights_on=lights_on,
-        light_phase=None if light_phase is None else LightPhase.parse(light_phase),
-        review=review,
-        hypnogram=hypnogram,
-        hypnogram_options=HypnogramOptions(stage_column, codes, epoch_seconds, hypnogram_offset),
+        reading, _path(hypnogram), _names(channels), stages, resolution, phase, review=review
     )
     with os_errors_explained():
-        source, name = _open(recording, join, SampleOptions(sfreq, unit, _names(channels or ())))
-        options.leads.check_exclusions([source])
+        source, name = _open(recording, join, SampleOptions(sfreq, unit, _names(channels) or ()))
+        reading.leads.check_exclusions([source])
         scorer = Scorer([_load(one, device, network) for one in models], options)
         night = scorer.stage(scorer.load(source, name))
     for warning in night.warnings:
@@ -114,13 +119,14 @@ def score(
     return night
 
 
+@checked
 def embed(
     recording: Any,
-    model: Model,
+    model: Any,
     *,
     channels: Names | None = None,
-    reference: Names = "auto",
-    exclude: Names = (),
+    reference: Names | None = "auto",
+    exclude: Names | None = (),
     keep_bad_leads: bool = False,
     join: bool = False,
     sfreq: float | None = None,
@@ -139,7 +145,7 @@ def embed(
             has a classifier, and the embedding as `e0`, `e1` and so on.
         hypnogram: An expert's scoring. The rows then follow its epochs, and a frame has `expert`.
     """
-    options = LeadOptions(_names(reference), _names(exclude), keep_bad_leads)
+    options = NightOptions(leads=_lead_options(reference, exclude, keep_bad_leads))
     with os_errors_explained():
         encoder = _load(model, device, network)
         if not encoder.n_embedding:
@@ -151,23 +157,15 @@ def embed(
             raise HypnotorchError(
                 f"{type(encoder).__name__} has no single encoder for epochs. Choose {way_out}."
             )
-        source, name = _open(recording, join, SampleOptions(sfreq, unit, _names(channels or ())))
-        options.check_exclusions([source])
-        names = None if channels is None else _names(channels)
-        pipeline = pipeline_of(encoder)
-        leads = Leads(source, replace(options, human=pipeline.species == "human"))
-        length, stage_set = (
-            pipeline.preprocessing.epoch_seconds,
-            STAGE_SETS.get(encoder.n_outputs, FIVE),
-        )
-        grid = Hypnogram(np.full(require_epochs(source, length), UNSCORED, np.int8))
-        if hypnogram is not None:
-            reading = HypnogramOptions(stages=len(stage_set), grid_seconds=length)
-            found = read_hypnogram(Path(hypnogram), reading, source)
-            grid = place_on_recording(found, source, str(hypnogram), reading)
-        (night,) = read_inputs(leads, [encoder], names, grid.origin, len(grid.stages))
+        source, name = _open(recording, join, SampleOptions(sfreq, unit, _names(channels) or ()))
+        options.leads.check_exclusions([source])
+        pipeline, stage_set = pipeline_of(encoder), STAGE_SETS.get(encoder.n_outputs, FIVE)
+        paths = [path] if (path := _path(hypnogram)) else []
+        opened = open_night(source, paths, for_models(options, [pipeline], len(stage_set)))
+        (night,), notes = load_for_models(opened, [encoder], _names(channels))
         embeddings = embed_night(encoder, night.prepared.windows, night.groups).numpy()
-    for warning in merge_alike([*source.notes, *grid.notes, *night.notes]):
+    grid = opened.hypnogram
+    for warning in merge_alike([*source.notes, *grid.notes, *notes]):
         log.warning(f"{name}: {warning}")
     embeddings[night.blank] = np.nan
     if not as_frame:
@@ -176,7 +174,7 @@ def embed(
     import pandas
 
     labels: dict[str, Any] = {
-        "onset": grid.origin + length * np.arange(len(embeddings), dtype=float)
+        "onset": grid.origin + grid.epoch_seconds * np.arange(len(embeddings), dtype=float)
     }
     if pipeline.stages:
         stages = likeliest_stages(
@@ -212,7 +210,16 @@ def _load(model: Any, device: str | None, network: NetworkClass | None) -> Netwo
     return from_pretrained(model, network=network).to(find_device(device or "cpu"))
 
 
-def _names(names: Names | None) -> tuple[str, ...]:
-    if names is None:
-        return ("none",)
-    return (names,) if isinstance(names, str) else tuple(names)
+def _lead_options(
+    reference: Names | None, exclude: Names | None, keep_bad_leads: bool
+) -> LeadOptions:
+    names = _names(reference)
+    return LeadOptions(("none",) if names is None else names, _names(exclude) or (), keep_bad_leads)
+
+
+def _names(names: Names | None) -> tuple[str, ...] | None:
+    return None if names is None else (names,) if isinstance(names, str) else tuple(names)
+
+
+def _path(path: PathLike | None) -> Path | None:
+    return None if path is None else Path(path).expanduser()

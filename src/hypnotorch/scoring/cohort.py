@@ -7,6 +7,7 @@ from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext, suppress
+from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -26,12 +27,12 @@ _GPU = threading.Lock()  # A GPU takes one night at a time, while the other is r
 
 
 class NightResult(NamedTuple):
-    """What came of one night: what its NAME.json holds, or else the fault."""
+    """What came of one night: what its NAME.json holds, or else the error."""
 
     path: Path
     name: str
     result: dict[str, Any] | None = None
-    fault: str | None = None
+    error: str | None = None
     skipped: bool = False
 
 
@@ -48,12 +49,17 @@ class CohortScorer:
         """Yield the outcome of each night, which is given as the files of its parts."""
         jobs = list(zip(nights, output_names([parts[0] for parts in nights]), strict=True))
         with _workers(min(len(nights), _NIGHTS_AT_ONCE)) as pool:
-            running = deque(pool.submit(self._stage, *job) for job in jobs[:_NIGHTS_AT_ONCE])
+
+            def start(parts: Sequence[Path], name: str) -> Future[tuple[str, ScoredNight | None]]:
+                context = copy_context()  # So that a worker spells options as the caller does.
+                return pool.submit(lambda: context.run(self._stage, parts, name))
+
+            running = deque(start(*job) for job in jobs[:_NIGHTS_AT_ONCE])
             if self.scorer.options.report:  # Matplotlib loads while this thread would wait.
                 import hypnotorch.reports.night  # noqa: F401
             for number, (parts, name) in enumerate(jobs, start=_NIGHTS_AT_ONCE):
                 if number < len(jobs):
-                    running.append(pool.submit(self._stage, *jobs[number]))
+                    running.append(start(*jobs[number]))
                 yield self._save(running.popleft(), parts[0], name)
 
     def _stage(self, parts: Sequence[Path], name: str) -> tuple[str, ScoredNight | None]:
@@ -74,8 +80,9 @@ class CohortScorer:
             if night is not None:
                 night.save(self.folder, name, inputs=digest)
         except HypnotorchError as error:
-            return NightResult(path, name, fault=str(error))
-        return NightResult(path, name, self._result(name), skipped=night is None)
+            return NightResult(path, name, error=str(error))
+        typed = {} if night is None else {"warnings": night.warnings}  # JSON has only their text.
+        return NightResult(path, name, self._result(name) | typed, skipped=night is None)
 
     def _is_finished(self, name: str, digest: str) -> bool:
         options = self.scorer.options
@@ -93,7 +100,7 @@ class CohortScorer:
         """Return what changes with a night's files, the options, the models or the release."""
         files = [file for part in parts for file in files_of(part)]
         if expert := self.scorer.options.hypnogram:
-            files.append(Path(expert))
+            files.append(expert)
         described = [self._settings, [file_identity(file) for file in files if file.exists()]]
         return hashlib.sha256(repr(described).encode()).hexdigest()[:32]
 

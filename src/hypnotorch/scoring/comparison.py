@@ -1,19 +1,39 @@
-"""The reasons why a night's agreement with `--hypnogram` may mislead."""
+"""The reasons why a night's agreement with an expert may mislead."""
 
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from hypnotorch.channels.matching import channel_kind
+from hypnotorch.errors import listing
 from hypnotorch.evaluation.agreement import poor_kappa
-from hypnotorch.io.recordings.channels import channel_kind
+from hypnotorch.io.hypnograms import is_prediction
+from hypnotorch.io.hypnograms.reviewed import UNFAIR_SAMPLE
 from hypnotorch.io.recordings.datasets import known_dataset
-from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.models.published import seen_dataset_warning
-from hypnotorch.pipeline import Provenance
+from hypnotorch.naming import option
+from hypnotorch.night import OpenedNight
+from hypnotorch.pipeline import Pipeline, Provenance
+from hypnotorch.recording import Recording
 
 
-def training_warnings(origins: Sequence[Provenance | None], recording: Recording) -> list[str]:
+def hypnogram_warnings(path: Path, night: OpenedNight, pipelines: Sequence[Pipeline]) -> list[str]:
+    """Return what was assumed in reading an expert's file, and why it may be the wrong one."""
+    expert, warnings = night.hypnogram, list(night.hypnogram.notes)
+    if is_prediction(path):
+        warnings.append(f"{path} holds a model's stages, and not a scorer's. Check the path.")
+    if expert.n_from_model:
+        warnings.append(UNFAIR_SAMPLE)
+    if expert.unused_map:
+        warnings.append(
+            f"{option('stage_map')} names {listing(expert.unused_map)}, which {path} lacks."
+        )
+    warnings += _of_names(path, night.recording)
+    return warnings + _of_training([pipeline.trained_on for pipeline in pipelines], night.recording)
+
+
+def _of_training(origins: Sequence[Provenance | None], recording: Recording) -> list[str]:
     """Return a warning for each model that has seen this night, or its public dataset."""
     kinds = [channel_kind(channel) for channel in recording.channels]
     candidates = [kinds.index("eeg")] if "eeg" in kinds else range(len(kinds))
@@ -31,7 +51,7 @@ def training_warnings(origins: Sequence[Provenance | None], recording: Recording
     return warnings
 
 
-def name_warnings(hypnogram: Path, recording: Recording) -> list[str]:
+def _of_names(hypnogram: Path, recording: Recording) -> list[str]:
     """Return a warning if the two files are named alike, but with other numbers."""
     if not recording.files:
         return []

@@ -20,8 +20,18 @@ from hypnotorch.reports.review.signals import Trace
 from hypnotorch.reports.spectrogram import Spectrogram
 from hypnotorch.reports.style import format_period
 
-FORMAT_VERSION = 3  # docs/architecture.md says how the versions differ.
+FORMAT_VERSION = 4  # docs/architecture.md says how the versions differ.
 PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Pictures:
+    """What the pages of a night show of its signal."""
+
+    leads: LeadStates
+    spectrogram: Spectrogram | None = None  # None: there is to be no page
+    traces: list[Trace] = field(default_factory=list)  # none: there is to be no review page
+    recording_id: str = ""  # under which the review page keeps its work
 
 
 @dataclass(frozen=True)
@@ -32,12 +42,10 @@ class ReportDetails:
     codes: Stages
     expert: Stages | None
     start: StartTime | None
-    spectrogram: Spectrogram | None  # None: there is to be no page
+    compared: str | None  # which epochs were compared with the expert's
+    pictures: Pictures
     has_report: bool
-    traces: list[Trace]  # none: there is to be no review page
-    recording_id: str  # under which the review page keeps its work
     light_phase: LightPhase | None
-    leads: LeadStates
     networks: list[str]
     pipelines: list[Pipeline]
 
@@ -72,9 +80,9 @@ class ScoredNight:
         A night that was scored with `review=True` also gets NAME-review.html.
 
         Args:
-            inputs: A digest of all that made the result, by which `--skip-existing` knows it.
+            inputs: A digest of all that made the result, by which a later command can skip it.
         """
-        folder, name, details = Path(folder), name or self.name, self._details
+        folder, name, details = Path(folder).expanduser(), name or self.name, self._details
         _check_free(folder, name, details)
         summary, page = folder / f"{name}.json", folder / f"{name}.html"
         summary.unlink(missing_ok=True)  # It is written last, and marks the night as finished.
@@ -93,12 +101,13 @@ class ScoredNight:
             "channels": self.channels,
             "warnings": self.warnings,
             "agreement": self.agreement,
+            "compared_epochs": details.compared,
             "trained_on": "; ".join(dict.fromkeys(summaries)),
             "simulated_model": any(one and one.simulated for one in origins),
         }
         if details.has_report:
             self._write_report(page, context)
-        if details.traces:
+        if details.pictures.traces:
             self._write_review(folder / f"{name}-review.html", name, context)
         content = {"format_version": FORMAT_VERSION, **self.statistics, **context}
         content |= {"expert_statistics": self.expert_statistics, "inputs": inputs}
@@ -123,7 +132,7 @@ class ScoredNight:
         from hypnotorch.reports.review.page import write_review
 
         details = self._details
-        assert details.spectrogram is not None
+        assert details.pictures.spectrogram is not None
         length = details.pipelines[0].preprocessing.epoch_seconds
         by_epoch = self.probabilities.reshape(
             -1, round(length / self.duration), len(details.stage_set)
@@ -132,13 +141,13 @@ class ScoredNight:
         write_review(
             path,
             name=name,
-            recording_id=details.recording_id,
+            recording_id=details.pictures.recording_id,
             grid=Hypnogram(stages, float(self.onsets[0]), details.start, length),
             has_expert=details.expert is not None,
             probabilities=by_epoch.mean(axis=1),
             stage_set=details.stage_set,
-            traces=details.traces,
-            spectrogram=details.spectrogram,
+            traces=details.pictures.traces,
+            spectrogram=details.pictures.spectrogram,
             warnings=self.warnings,
             simulated_model=context["simulated_model"],
         )
@@ -149,7 +158,7 @@ class ScoredNight:
 
         details, span = self._details, self.statistics["span"]
         start, stage_set = details.start, details.stage_set
-        assert details.spectrogram is not None
+        assert details.pictures.spectrogram is not None
         edges = np.append(self.onsets, self.onsets[-1] + self.duration)
         in_bed = span["onset"], span["onset"] + span["duration"]
         shown = (edges, details.codes, self.probabilities)
@@ -177,11 +186,11 @@ class ScoredNight:
             overview=night.overview(
                 *shown,
                 expert=details.expert,
-                spectrogram=details.spectrogram,
+                spectrogram=details.pictures.spectrogram,
                 start=start,
                 stage_set=stage_set,
                 in_bed=in_bed,
-                leads=details.leads,
+                leads=details.pictures.leads,
             ),
             human=all(pipeline.species == "human" for pipeline in details.pipelines),
             hourly=night.hourly(by_hour, start, stage_set, details.light_phase)
@@ -207,5 +216,5 @@ def _check_free(folder: Path, name: str, details: ReportDetails) -> None:
     refuse_foreign_file(folder / f"{name}.json", b'"time_in_bed_minutes"')
     if details.has_report:
         refuse_foreign_file(folder / f"{name}.html", b"hypnotorch")
-    if details.traces:
+    if details.pictures.traces:
         refuse_foreign_file(folder / f"{name}-review.html", b"review/main")

@@ -26,8 +26,8 @@ class SummaryTable:
             for outcome in outcomes
         ]
         blank = dict.fromkeys(key for row in rows for key in row)
-        faults = ({"fault": outcome.fault} for outcome in outcomes)
-        write_records(self.path, [blank | row | f for row, f in zip(rows, faults, strict=True)])
+        errors = ({"fault": outcome.error} for outcome in outcomes)
+        write_records(self.path, [blank | row | f for row, f in zip(rows, errors, strict=True)])
         return self.path
 
 

@@ -52,6 +52,11 @@ class LinearProbeModule(StagingModule):
         self._gathered: list[tuple[Tensor, Tensor, Tensor]] = []
 
     @override
+    def on_train_start(self) -> None:
+        super().on_train_start()
+        log.info("Fitting the linear probe.")
+
+    @override
     def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         kept = batch.labels != UNSCORED if batch.scored is None else batch.scored
         embeddings, labels = self._embed(batch)[kept], batch.labels[kept]

@@ -14,6 +14,7 @@ from typing_extensions import override
 from hypnotorch.data.splits import Split
 from hypnotorch.errors import HypnotorchError, first_line
 from hypnotorch.files import lock
+from hypnotorch.naming import option
 from hypnotorch.options import flatten
 from hypnotorch.runs.folder import RunFolder
 from hypnotorch.tracking.options import LoggerOptions
@@ -35,8 +36,8 @@ def tracking(options: LoggerOptions, folder: RunFolder, split: Split) -> Iterato
         tracker = _TRACKERS[options.name](options, folder, config)
     except Exception as error:  # Each client has error types of its own.
         raise HypnotorchError(
-            f"logger={options.name} could not start a run: {first_line(error)}. "
-            "Check the logger's settings, or use logger=csv."
+            f"{option('logger', options.name)} could not start a run: {first_line(error)}. "
+            f"Check the logger's settings, or use {option('logger', 'csv')}."
         ) from error
     succeeded = False
     try:

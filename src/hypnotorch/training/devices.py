@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 
 from hypnotorch.errors import HypnotorchError, counted, first_line
+from hypnotorch.naming import option
 from hypnotorch.training.launchers import local_rank
 
 log = logging.getLogger(__name__)
@@ -37,7 +38,7 @@ class Devices:
         indices = range(wanted) if isinstance(wanted, int) else wanted
         if not indices or not all(isinstance(i, int) and 0 <= i < available for i in indices):
             raise HypnotorchError(
-                f"trainer.devices={wanted} is not possible: this machine has "
+                f"{option('devices', wanted)} is not possible: this machine has "
                 f"{counted(available, f'{accelerator.upper()} device')}. Give a count, or a list."
             )
         precision = given.get("precision", "auto")
@@ -82,11 +83,11 @@ def _find(name: str, wanted: Any, long_convolutions: bool) -> tuple[str, int]:
         if cause is None:
             return choice, count
         if name != "auto":
-            raise HypnotorchError(f"{cause} Or use trainer=cpu.")
+            raise HypnotorchError(f"{cause} Or use {option('trainer', 'cpu')}.")
         log.warning(f"{cause} This run uses the CPU.")
     device = "Apple GPU (MPS)" if name == "mps" else "CUDA GPU"
     raise HypnotorchError(
-        f"No {device} is available to PyTorch {torch.__version__}. Use trainer=cpu, "
+        f"No {device} is available to PyTorch {torch.__version__}. Use {option('trainer', 'cpu')}, "
         "or check the driver and that this build of PyTorch supports it."
     )
 
@@ -102,7 +103,7 @@ def _cuda_error(wanted: Any) -> str | None:
     except (RuntimeError, AssertionError) as error:
         cause = first_line(error)
         if "out of memory" in cause or "busy" in cause:
-            return f"The GPU is in use ({cause}). Choose another with 'trainer.devices=[1]'."
+            return f"The GPU is in use ({cause}). Choose another with {option('devices', [1])}."
         return (
             f"PyTorch {torch.__version__} cannot run on this GPU ({cause}). Update the NVIDIA "
             "driver, or install a PyTorch built for an older CUDA, as the README says."

@@ -10,6 +10,7 @@ from lightning.pytorch.plugins.environments import (
 )
 
 from hypnotorch.errors import HypnotorchError, counted
+from hypnotorch.naming import option
 
 
 def check_count(per_node: int, num_nodes: int) -> None:
@@ -32,7 +33,8 @@ def check_count(per_node: int, num_nodes: int) -> None:
         raise HypnotorchError(
             f"{launcher} started {counted(started, 'task')}, but the run has "
             f"{counted(per_node, 'device')} on each of {counted(num_nodes, 'node')}. Set "
-            f"trainer.devices={max(started // nodes, 1)} trainer.num_nodes={nodes}, or start one "
+            f"{option('devices', max(started // nodes, 1))} {option('num_nodes', nodes)}, "
+            "or start one "
             f"task for each device.{advice}"
         )
 

@@ -11,6 +11,7 @@ from hypnotorch.data.sources.source import Night, path_parts, sleep_edf_subject
 from hypnotorch.data.sources.subjects import named_subject
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.io.hypnograms.stage_names import parse_stage_map
+from hypnotorch.naming import option
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,7 @@ def name_roots(roots: Sequence[Path]) -> dict[Path, str]:
             one.resolve()
         ):
             raise HypnotorchError(
-                f"data.root lists {one} and {other}, so some nights would count twice. "
+                f"{option('root')} lists {one} and {other}, so some nights would count twice. "
                 "Give folders that do not overlap."
             )
     parts = {root: path_parts(root) for root in roots}

@@ -6,12 +6,14 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Sequence
+from contextvars import copy_context
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hypnotorch.errors import HypnotorchError, certificate_fault
+from hypnotorch.errors import HypnotorchError, certificate_error
 from hypnotorch.files import file_identity, lock
+from hypnotorch.naming import option
 from hypnotorch.terminal import progress_bar
 
 if TYPE_CHECKING:
@@ -80,7 +82,7 @@ def reachable(mirrors: Sequence[str]) -> list[str]:
         except requests.ReadTimeout:
             pass
         except (requests.RequestException, ValueError) as error:
-            if fault := certificate_fault(error):
+            if fault := certificate_error(error):
                 untrusted.append(f"{mirror} cannot be used: {fault}.")
             return
         answered.add(mirror)
@@ -121,7 +123,7 @@ def download(mirrors: Sequence[str], files: Sequence[RemoteFile], folder: Path) 
         try:
             # Daemons, since a pool would hold up Ctrl-C until every stalled read had timed out.
             for _ in range(min(_CONNECTIONS, len(files))):
-                threading.Thread(target=work, daemon=True).start()
+                threading.Thread(target=copy_context().run, args=[work], daemon=True).start()
             while left:
                 fetched, size = sum(f.fetched for f in files), sum(f.size for f in files)
                 text = f"Downloading, {fetched / 1e6:,.0f} of {size / 1e6:,.0f} MB"
@@ -155,7 +157,7 @@ def _fetch(mirrors: Sequence[str], file: RemoteFile, folder: Path, stop: threadi
     except OSError as error:
         raise HypnotorchError(
             f"{path} cannot be written: {error.strerror}. What was fetched is kept, so mend that "
-            "and run this again, or choose another data.root."
+            f"and run this again, or choose another {option('root')}."
         ) from error
 
 
@@ -186,7 +188,7 @@ def _fill(mirrors: Sequence[str], file: RemoteFile, part: Path, stop: threading.
     told = "; ".join(f"from {mirror}, {cause}" for mirror, cause in causes.items())
     raise HypnotorchError(
         f"{file.name} could not be downloaded: {told}. "
-        "What was fetched is kept, so run this again, or set data.mirror."
+        f"What was fetched is kept, so run this again, or set {option('mirror')}."
     )
 
 
@@ -205,7 +207,7 @@ def _continue(url: str, file: RemoteFile, part: Path, stop: threading.Event) -> 
     except requests.Timeout as error:
         raise _TransientError("no reply came") from error
     except requests.RequestException as error:
-        if fault := certificate_fault(error):
+        if fault := certificate_error(error):
             raise _RefusedError(fault) from error
         raise _TransientError("the connection broke") from error
     if not stop.is_set() and _sha1(part) != file.sha1:

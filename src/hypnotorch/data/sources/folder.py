@@ -13,6 +13,7 @@ from hypnotorch.data.sources.manifest_rows import apply_manifest
 from hypnotorch.data.sources.source import Night, Source
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.io.recordings import FORMATS, SampleOptions, find_recordings, walk
+from hypnotorch.naming import option
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +64,7 @@ class Folder(Source):
         shown = listing([*found[:3], "others"] if len(found) > 3 else found)
         text = f"There are stages in {shown}, which no recording's name matches."
         if self._pairs_as_release_0_1:
-            text += " More kinds of file pair without data.join_nights=false."
+            text += f" More kinds of file pair without {option('join_nights', False)}."
         return text
 
     @property
@@ -73,15 +74,15 @@ class Folder(Source):
 
     @property
     def _samples(self) -> SampleOptions:
-        return SampleOptions(self.sfreq, self.unit, prefix="data.")
+        return SampleOptions(self.sfreq, self.unit)
 
     def _roots(self) -> list[Path]:
         roots = [self.root] if isinstance(self.root, Path) else self.root or []
         missing = [root for root in roots if not root.is_dir()]
         if missing or not roots:
-            cause = f"{missing[0]} is not a folder" if missing else "data=folder needs a folder"
+            cause = f"{missing[0]} is not a folder" if missing else "A folder is needed"
             raise HypnotorchError(
-                f"{cause}. Give the one with your recordings as data.root=FOLDER."
+                f"{cause}. Give the one with your recordings as {option('root', 'FOLDER')}."
             )
         return roots
 
@@ -89,8 +90,8 @@ class Folder(Source):
         recordings = find_recordings(files, self._samples)
         if not recordings:
             raise HypnotorchError(
-                f"{root} holds no recordings ({FORMATS}). Check data.root, and for arrays give "
-                "data.sfreq."
+                f"{root} holds no recordings ({FORMATS}). "
+                f"Check {option('root')}, and for arrays give {option('sfreq')}."
             )
         others = sorted(set(files) - set(recordings))
         hypnograms = pairing.pair(recordings, others, rarer_forms=not self._pairs_as_release_0_1)
@@ -117,12 +118,13 @@ class Folder(Source):
             log.warning(
                 f"Files like {listing(alike[0])} count as different people. If they are nights of "
                 "one person, they can leak across the split and raise the scores. Give each "
-                "file's subject in data.manifest."
+                f"file's subject in {option('manifest')}."
             )
         elif alone:
             log.info(
                 f"Each of {counted(len(alone), 'file')} is taken to be a subject of its own. "
-                "If anyone has several nights, give data.manifest, or they may leak across splits."
+                f"If anyone has several nights, give {option('manifest')}, or they may leak across "
+                "splits."
             )
         return [replace(n, subject=n.subject or joined.get(n.path, n.name)) for n in nights]
 
@@ -155,5 +157,5 @@ def _tell_of_joining(people: dict[Path, str], root: Path) -> None:
     log.info(
         f"By their names, {counted(len(people), 'night')} in {root} are joined into "
         f"{counted(len(counts), 'subject')}: {own} are {example}. "
-        "If that is wrong, give data.manifest or data.join_nights=false."
+        f"If that is wrong, give {option('manifest')} or {option('join_nights', False)}."
     )

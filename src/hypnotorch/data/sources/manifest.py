@@ -11,6 +11,7 @@ from typing import NamedTuple
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io.hypnograms.stage_names import parse_stage_map
 from hypnotorch.io.tables import Row, decode, normalise_name, parse_number, read_bytes, read_sheets
+from hypnotorch.naming import option
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +65,9 @@ def read_manifest(path: Path, subjects_only: bool = False) -> list[ManifestRow]:
     _warn_of_unused(path, header, body, unused, bool(columns["subject"]))
     extras = [header[index] for title in _EXTRAS for index in columns[title]]
     if subjects_only and columns["subject"] and extras:
-        log.warning(f"{path}: data.join_nights=false ignores the columns {listing(extras)}.")
+        log.warning(
+            f"{path}: {option('join_nights', False)} ignores the columns {listing(extras)}."
+        )
         columns |= {title: [] for title in _EXTRAS}
     if repeated := [title for title, found in columns.items() if len(found) > 1]:
         raise HypnotorchError(f"{path} has several {repeated[0]} columns. Keep one.")
@@ -198,11 +201,11 @@ def _lights(off: str, on: str) -> tuple[str, str]:
 
 
 def _moment(cell: str, in_days: bool) -> str:
-    """Return a clock time on the 24-hour clock, or seconds."""
+    """Return a clock time on the 24-hour clock, with its date if it has one, or seconds."""
     if (value := parse_number(cell)) is not None:
         if in_days:
-            minutes, seconds = divmod(round(value * 86400), 60)
-            return f"{minutes // 60 % 24:02}:{minutes % 60:02}:{seconds:02}"
+            whole, rest = divmod(round(value * 86400), 60)
+            return f"{whole // 60 % 24:02}:{whole % 60:02}:{rest:02}"
         unclear = r"([01]?\d|2[0-3])[.,][0-5]\d|0\d{3}|\d{1,2},\d{3}|[1-9]\d?\.\d{3}"
         if value and re.fullmatch(unclear, cell):
             raise HypnotorchError(
@@ -211,13 +214,15 @@ def _moment(cell: str, in_days: bool) -> str:
             )
         return f"{value:.3f}".rstrip("0").removesuffix(".")
     clock = re.fullmatch(
-        r"(?:\d+[-/.]\d+[-/.]\d+[ T,]+)?(\d\d?)[:h](\d\d)(:\d\d)?(?:[.,]\d+)?\s*(?:([ap])\.?m\.?)?",
+        r"(?:(\d+[-/.]\d+[-/.]\d+)[ T,]+)?"
+        r"(\d\d?)[:h](\d\d)(:\d\d)?(?:[.,]\d+)?\s*(?:([ap])\.?m\.?)?",
         cell.removeprefix("'"),
         re.IGNORECASE,
     )
     if not clock:
         return cell
-    hour = int(clock[1]) % 24
-    if clock[4]:
-        hour = hour % 12 + (12 if clock[4].lower() == "p" else 0)
-    return f"{hour:02}:{clock[2]}{clock[3] or ''}"
+    date, hours, minutes, seconds, half = clock.groups("")
+    if re.match("1899|190[04]", date) or re.search("(?:1899|190[04])$", date):
+        date = ""  # A spreadsheet puts its day 0 before a bare time.
+    hour = int(hours) % 12 + 12 * (half.lower() == "p") if half else int(hours)
+    return f"{date} {hour if date else hour % 24:02}:{minutes}{seconds}".lstrip()

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from hypnotorch.data.sources.source import sleep_edf_subject
 from hypnotorch.errors import HypnotorchError, counted
 from hypnotorch.io.hypnograms import is_prediction, read_hypnogram
-from hypnotorch.io.hypnograms.stage_names import NoStagesError
+from hypnotorch.io.hypnograms.stage_names import UnclearStagesError
 from hypnotorch.io.hypnograms.writing import is_consensus
 from hypnotorch.io.recordings import EDF_SUFFIXES, stem
 
@@ -90,10 +90,8 @@ def holds_stages(path: Path) -> bool:
     """Whether a file is a hypnogram, even one that needs an option to be read."""
     try:
         read_hypnogram(path)
-    except NoStagesError:
-        return False
-    except HypnotorchError as error:  # Stages that need an option are stages all the same.
-        return bool(re.search(r"--(?:stage|epoch-seconds)", str(error)))
+    except HypnotorchError as error:
+        return isinstance(error, UnclearStagesError)
     return True
 
 
@@ -180,7 +178,7 @@ def _has_codes_and_no_signal(path: Path) -> bool:
 
             arrays = list(_arrays_in(loadmat(path, simplify_cells=True)))
         coded = [array.size for array in arrays if _looks_coded(array)]
-    except Exception:  # Each loader raises its own kinds. The reader will name the fault.
+    except Exception:  # Each loader raises its own kinds. The reader will name the error.
         return bool(_SPEAKS_OF_STAGES.search(path.stem))
     return bool(coded) and max(array.size for array in arrays) <= 10 * max(coded)
 

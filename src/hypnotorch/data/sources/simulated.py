@@ -12,7 +12,8 @@ from hypnotorch.data.sources.source import Night, Source
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import atomic, lock
 from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS, find_stretches
-from hypnotorch.io.recordings.recording import SIMULATOR_MARK
+from hypnotorch.naming import option
+from hypnotorch.recording import SIMULATOR_MARK
 from hypnotorch.terminal import progress_bar
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,7 @@ class Simulated(Source):
     def fetch(self, nights: list[Night]) -> list[Night]:
         folder = nights[0].path.parent
         if folder.exists() and not folder.is_dir():
-            raise HypnotorchError(f"{folder} is not a folder. Choose another data.root.")
+            raise HypnotorchError(f"{folder} is not a folder. Choose another {option('root')}.")
         with lock(folder / "simulation"), progress_bar() as bar:
             missing = [n for n in nights if not (n.path.exists() and n.hypnograms[0].exists())]
             if missing:

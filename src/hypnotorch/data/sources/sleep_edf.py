@@ -16,6 +16,7 @@ from hypnotorch.data.sources.source import Night, Source, sleep_edf_subject
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.io.recordings import walk
 from hypnotorch.io.recordings.datasets import SLEEP_EDF
+from hypnotorch.naming import option
 from hypnotorch.terminal import progress_bar
 
 log = logging.getLogger(__name__)
@@ -89,7 +90,7 @@ class SleepEdf(Source):
         if damaged:
             log.warning(
                 f"{listing(damaged, most=3)}: the checksum is not PhysioNet's. "
-                "To use such files as they are, set data.verify=false."
+                f"To use such files as they are, set {option('verify', False)}."
             )
         sizes = {name: _MEGABYTES_A_NIGHT[name[:2]] if "PSG" in name else 0 for name in names}
         megabytes = sum(sizes.values())
@@ -99,8 +100,8 @@ class SleepEdf(Source):
         if not (reached := download.reachable(mirrors)):
             raise HypnotorchError(
                 f"{self.root or DEFAULT_ROOT} lacks {amount}, and {listing(mirrors)} cannot be "
-                "reached. Point to a copy with data.root=FOLDER, or try simulated nights with "
-                "experiment=demo."
+                f"reached. Point to a copy with {option('root', 'FOLDER')}, or try simulated "
+                f"nights with {option('experiment', 'demo')}."
             )
         if reached[0] != mirrors[0]:
             log.warning(f"{mirrors[0]} cannot be reached, and the next mirror may be much slower.")
@@ -119,8 +120,8 @@ class SleepEdf(Source):
         mirrors = [self.mirror] if isinstance(self.mirror, str) else self.mirror
         if not mirrors or not all(m.lower().startswith(("http://", "https://")) for m in mirrors):
             raise HypnotorchError(
-                f"data.mirror is {self.mirror!r}. Give an http(s) URL or a list of them, "
-                "or point to a copy with data.root=FOLDER."
+                f"{option('mirror')} is {self.mirror!r}. Give an http(s) URL or a list of them, "
+                f"or point to a copy with {option('root', 'FOLDER')}."
             )
         return list(dict.fromkeys(mirrors))
 

@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 from pydantic import model_validator
 
 from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.naming import option
 from hypnotorch.options import Options
 
 SubjectRef = int | str
@@ -60,8 +61,8 @@ class Source(Options):
         root = values.get("root") if isinstance(values, dict) else None
         if isinstance(root, list | tuple) and not cls.takes_several_roots:
             raise ValueError(
-                "data.root is a list, which only data=folder takes. Give one folder, or use "
-                "data=folder, where a copy of Sleep-EDF can be one of the cohorts"
+                f"{option('root')} is a list, which only {option('data', 'folder')} takes. "
+                "Give one folder, or use that, where a copy of Sleep-EDF can be one of the cohorts"
             )
         return values
 
@@ -127,7 +128,7 @@ def match_subjects(
             if not matches:
                 raise HypnotorchError(
                     f"{key} names the cohort {cohort}, none of whose subjects is left in this run. "
-                    "Check data.subjects, and that its nights have stages."
+                    f"Check {option('subjects')}, and that its nights have stages."
                 )
         elif len(matches := _matches(item, known, cohorts or {})) != 1:
             cause = f"could be {listing(matches)}" if matches else "is not among the subjects"

@@ -1,5 +1,6 @@
 """Reading any hypnogram by its content, placing it on a recording, and writing ours."""
 
+from hypnotorch.io.hypnograms.found import FileHypnogram
 from hypnotorch.io.hypnograms.lights import TimeInBed, time_in_bed
 from hypnotorch.io.hypnograms.placing import place_on_recording
 from hypnotorch.io.hypnograms.reading import (
@@ -18,6 +19,7 @@ from hypnotorch.io.hypnograms.writing import is_prediction, write_hypnogram
 __all__ = [
     "DEFAULTS",
     "HYPNOGRAM_SUFFIXES",
+    "FileHypnogram",
     "HypnogramOptions",
     "NoStagesError",
     "TimeInBed",

@@ -106,6 +106,13 @@ def _ordinals(texts: set[str], order: str) -> dict[str, int] | None:
     return parsed
 
 
+def possible_dates(text: str) -> list[datetime.date]:
+    """Return each date that a time's text can stand for."""
+    date = _split(text)[0]
+    readings = (_ordinals({date}, order) for order in ("ymd", "dmy", "mdy"))
+    return [datetime.date.fromordinal(found[date]) for found in readings if found]
+
+
 def from_stamps(stamps: ClockCells, dates: Sequence[str] | None = None) -> ClockTimes:
     """Read times whose dates, if any, stand before them or in `dates`.
 

@@ -14,6 +14,7 @@ from hypnotorch.io.hypnograms.table import SAMPLE_ROWS, FileContents, Table, tit
 from hypnotorch.io.hypnograms.table_layouts import FLAGS, are_masks
 from hypnotorch.io.hypnograms.vocabulary import COARSE, named_stage, words
 from hypnotorch.io.tables import Row, normalise_name, parse_number
+from hypnotorch.notes import Note
 
 _STATEMENT = re.compile(r"([^\W\d][\w ]*?)\W*\s[:=\s]*(\d[\d.]*)")  # Sampling rate: 256Hz
 _RULE = re.compile(r"(\[.*\])?|[-=]{3,}")  # a row of units, or a line under the header
@@ -53,7 +54,12 @@ def _table(rows: list[Row], place: tuple[str, ...], contents: FileContents) -> T
     ]
     table = Table.of_rows(header, body, place)
     if first and not wide and (first > 1 or title_role(" ".join(rows[0])) is None):
-        return replace(table, notes=(f"The first epoch is taken to follow {first} title line(s).",))
+        return replace(
+            table,
+            notes=(
+                Note("title_lines", f"The first epoch is taken to follow {first} title line(s)."),
+            ),
+        )
     return table
 
 
@@ -111,7 +117,12 @@ def _add_levels(table: Table, path: Path) -> None:
         try:
             content = json.loads(tables.decode(tables.read_bytes(sidecar), sidecar))
         except (HypnotorchError, ValueError, RecursionError):
-            table.notes += (f"{sidecar.name} is not valid JSON, so no codes are taken from it.",)
+            table.notes += (
+                Note(
+                    "bad_sidecar",
+                    f"{sidecar.name} is not valid JSON, so no codes are taken from it.",
+                ),
+            )
             continue
         described = {normalise_name(title): entry for title, entry in _items(content)}
         for column in table.columns:

@@ -4,8 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, counted
-from hypnotorch.hypnogram import UNSCORED, Hypnogram, StageSet
+from hypnotorch.hypnogram import UNSCORED, StageSet
 from hypnotorch.io import limits
+from hypnotorch.io.hypnograms.found import FileHypnogram
+from hypnotorch.notes import Note
 
 Seconds = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -53,7 +55,7 @@ def to_grid(
     length: float,
     *,
     regrid: bool,
-) -> Hypnogram:
+) -> FileHypnogram:
     """Give each epoch the stage that fills most of it, and in a tie the earlier one."""
     ends = onsets + durations
     limits.check_duration(name, float(ends.max() - min(onsets[0], 0)))
@@ -88,14 +90,21 @@ def to_grid(
     notes = []
     if not regrid and (astray := int((distance_from_grid(onsets - origin, length) >= SLACK).sum())):
         notes.append(
-            f"{astray} stages begin off the {length:g}-second grid, "
-            "and go to the epoch that they fill most."
+            Note(
+                "off_grid",
+                f"{astray} stages begin off the {length:g}-second grid, "
+                "and go to the epoch that they fill most.",
+            )
         )
     if ties := int((scored & (leading.sum(axis=0) > 1)).sum()):
         notes.append(
-            f"{counted(ties, 'tie')}: where stages fill an epoch equally, the earlier one is taken."
+            Note(
+                "ties",
+                f"{counted(ties, 'tie')}: where stages fill an epoch equally, the earlier one is "
+                "taken.",
+            )
         )
-    return Hypnogram(
+    return FileHypnogram(
         np.where(scored, earliest, UNSCORED)[:n_epochs].astype(np.int8),
         round(origin, 3),
         epoch_seconds=length,

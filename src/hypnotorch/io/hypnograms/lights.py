@@ -8,12 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram
+from hypnotorch.hypnogram import DAY_SECONDS
 from hypnotorch.io.hypnograms import clock
+from hypnotorch.io.hypnograms.found import FileHypnogram
 from hypnotorch.io.hypnograms.grid import Seconds
 from hypnotorch.io.hypnograms.vocabulary import lights_mark
-from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.io.tables import parse_number
+from hypnotorch.naming import option
+from hypnotorch.notes import Note
+from hypnotorch.recording import Recording
 
 _SAME_MARK_SECONDS = 30
 
@@ -27,7 +30,9 @@ class TimeInBed(NamedTuple):
     notes: tuple[str, ...]
 
 
-def add_lights_marks(hypnogram: Hypnogram, labels: Sequence[str], onsets: Seconds) -> Hypnogram:
+def add_lights_marks(
+    hypnogram: FileHypnogram, labels: Sequence[str], onsets: Seconds
+) -> FileHypnogram:
     """Add the lights marks among `labels`."""
     kinds = {label: kind for label in set(labels) if (kind := lights_mark(label))}
     if not kinds:
@@ -43,30 +48,27 @@ def add_lights_marks(hypnogram: Hypnogram, labels: Sequence[str], onsets: Second
 
 def time_in_bed(
     recording: Recording,
-    hypnogram: Hypnogram | None,
+    hypnogram: FileHypnogram | None,
     lights_off: str | float | None = None,
     lights_on: str | float | None = None,
     by_marks: bool = True,
-    *,
-    in_config: bool = False,
 ) -> TimeInBed:
     """Take each end from the time given, else the placed hypnogram's marks, else the recording's.
 
     A time given is a clock time or a number of seconds. Without `by_marks`, only those count.
     """
     notes: list[str] = []
-    names = {side: f"lights_{side}" if in_config else f"--lights-{side}" for side in ("off", "on")}
+    names = {"off": option("lights_off", lights_off), "on": option("lights_on", lights_on)}
     given_off = _given(lights_off, names["off"], recording, 0.0, notes)
     given_on = _given(lights_on, names["on"], recording, given_off or 0.0, notes)
     if given_off is not None and given_on is not None and given_on <= given_off:
         raise HypnotorchError(
-            f"{names['on']} {lights_on} is not after {names['off']} {lights_off} in "
-            f"{recording.name}. Check the two times."
+            f"{names['on']} is not after {names['off']} in {recording.name}. Check the two times."
         )
     if given_off == recording.span or given_on == 0:
-        side, value = ("on", lights_on) if given_on == 0 else ("off", lights_off)
+        side = "on" if given_on == 0 else "off"
         raise HypnotorchError(
-            f"{names[side]} {value} leaves none of {recording.name} in bed. Check the time."
+            f"{names[side]} leaves none of {recording.name} in bed. Check the time."
         )
 
     ends = {"off": given_off, "on": given_on}
@@ -77,8 +79,11 @@ def time_in_bed(
             ends[side], sources[side] = time, source
         if ends["off"] is not None and ends["on"] is not None and ends["on"] <= ends["off"]:
             notes.append(
-                f"Lights on, at {ends['on']:,.0f} s, is not after lights off, at "
-                f"{ends['off']:,.0f} s, so the files' marks are ignored."
+                Note(
+                    "marks_out_of_order",
+                    f"Lights on, at {ends['on']:,.0f} s, is not after lights off, at "
+                    f"{ends['off']:,.0f} s, so the files' marks are ignored.",
+                )
             )
             for side in marks:
                 ends[side] = None
@@ -88,12 +93,12 @@ def time_in_bed(
 
 
 def _marks(
-    recording: Recording, hypnogram: Hypnogram | None, sides: list[str], notes: list[str]
+    recording: Recording, hypnogram: FileHypnogram | None, sides: list[str], notes: list[str]
 ) -> dict[str, tuple[float, str]]:
     """Return the first lights off and the last lights on, and which file marks each."""
     events = recording.events()
     onsets = np.array([event.onset for event in events], float)
-    inside = add_lights_marks(Hypnogram(np.empty(0, np.int8)), [e.text for e in events], onsets)
+    inside = add_lights_marks(FileHypnogram(np.empty(0, np.int8)), [e.text for e in events], onsets)
     found = {}
     for side in sides:
         own = getattr(inside, f"lights_{side}")
@@ -113,7 +118,12 @@ def _marks(
             continue
         time, which = (min(usable), "first") if side == "off" else (max(usable), "last")
         if len(usable) > 1:
-            notes.append(f"Lights {side} is marked {len(usable)} times, and the {which} is taken.")
+            notes.append(
+                Note(
+                    "several_marks",
+                    f"Lights {side} is marked {len(usable)} times, and the {which} is taken.",
+                )
+            )
         found[side] = (_clipped(time, f"Lights {side}", recording, notes), source)
     return found
 
@@ -123,8 +133,11 @@ def _clipped(time: float, what: str, recording: Recording, notes: list[str]) -> 
     if abs(time - inside) >= 1:
         where, end = ("before", "start") if time < 0 else ("after", "end")
         notes.append(
-            f"{what} is {abs(time - inside):,.0f} s {where} the recording's {end}, "
-            "which is taken in its place."
+            Note(
+                "mark_outside",
+                f"{what} is {abs(time - inside):,.0f} s {where} the recording's {end}, "
+                "which is taken in its place.",
+            )
         )
     return round(float(inside), 3)
 
@@ -145,10 +158,10 @@ def _given(
             minutes = int(recording.start.seconds // 60)
             begins = f"begins at {minutes // 60:02}:{minutes % 60:02} and "
         raise HypnotorchError(
-            f"{name} {text} lies outside {recording.name}, which {begins}lasts "
+            f"{name} lies outside {recording.name}, which {begins}lasts "
             f"{recording.span:,.0f} s. Give a clock time or a number of seconds within it."
         )
-    return _clipped(time, f"{name} {text}", recording, notes)
+    return _clipped(time, name, recording, notes)
 
 
 def _by_clock(text: str, name: str, recording: Recording, after: float) -> float:
@@ -156,18 +169,17 @@ def _by_clock(text: str, name: str, recording: Recording, after: float) -> float
     seconds = clock.time_of_day(text)
     if seconds is None or seconds > DAY_SECONDS:
         raise HypnotorchError(
-            f"{name} '{text}' is no time. Give a clock time like 23:10, 23:10:05 or 11:10 PM, "
+            f"{name} is no time. Give a clock time like 23:10, 23:10:05 or 11:10 PM, "
             f"or the seconds since {recording.name} begins."
         )
     if recording.start is None:
         raise HypnotorchError(
-            f"{recording.name} has no start time, so {name} {text} cannot be placed. "
+            f"{recording.name} has no start time, so {name} cannot be placed. "
             "Give the seconds since it begins."
         )
     time = seconds - recording.start.seconds
-    stated = clock.from_stamps(clock.read_stamps([text])).start
-    if stated and stated.date and recording.start.date:
-        return time + (stated.date - recording.start.date).days * DAY_SECONDS
-    days = range(-1, math.ceil(recording.span / DAY_SECONDS) + 2)
+    days: Sequence[int] = range(-1, math.ceil(recording.span / DAY_SECONDS) + 2)
+    if (began := recording.start.date) and (dates := clock.possible_dates(text)):
+        days = [(date - began).days for date in dates]  # day first or month first
     candidates = (time + day * DAY_SECONDS for day in days)
     return min(candidates, key=lambda t: max(after - t, t - recording.span, 0))

@@ -6,17 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.hypnogram import DAY_SECONDS, UNSCORED, Hypnogram, StartTime
+from hypnotorch.hypnogram import DAY_SECONDS, UNSCORED, StartTime
+from hypnotorch.io.hypnograms.found import FileHypnogram
 from hypnotorch.io.hypnograms.row_length import USUAL_LENGTHS
 from hypnotorch.io.hypnograms.stage_names import DEFAULTS, HypnogramOptions
-from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.naming import option
+from hypnotorch.notes import Note
+from hypnotorch.recording import Recording
 
 _SAME_ZONE_SECONDS = 600  # Time zones differ by a quarter of an hour or more.
 
 
 def place_on_recording(
-    hypnogram: Hypnogram, recording: Recording, name: str, options: HypnogramOptions = DEFAULTS
-) -> Hypnogram:
+    hypnogram: FileHypnogram, recording: Recording, name: str, options: HypnogramOptions = DEFAULTS
+) -> FileHypnogram:
     """Return the stages of the recording's whole epochs, timed from its first sample."""
     offset, notes = _offset(hypnogram, recording, options)
     begin = round(hypnogram.origin + offset, 3)
@@ -35,14 +38,20 @@ def place_on_recording(
         outside = int((hypnogram.stages != UNSCORED).sum() - (stages != UNSCORED).sum())
         if outside > 2:
             notes.append(
-                f"{lengths}: {outside:,} scored epochs lie outside the recording, and are left "
-                f"out. The stages are taken to begin {offset:,.0f} s after it does; if that is "
-                f"wrong, use {options.flag('offset')}."
+                Note(
+                    "outside_recording",
+                    f"{lengths}: {outside:,} scored epochs lie outside the recording, and are left "
+                    f"out. The stages are taken to begin {offset:,.0f} s after it does; if that is "
+                    f"wrong, use {option('hypnogram_offset')}.",
+                )
             )
         elif inside.any() and not 2 / 3 < seconds / recording.span < 3 / 2:
             notes.append(
-                f"{lengths}; the part that they share is used. "
-                f"If it begins elsewhere, use {options.flag('offset')}."
+                Note(
+                    "partial_overlap",
+                    f"{lengths}; the part that they share is used. "
+                    f"If it begins elsewhere, use {option('hypnogram_offset')}.",
+                )
             )
     if n_epochs and not inside.any():
         raise HypnotorchError(
@@ -61,8 +70,8 @@ def place_on_recording(
 
 
 def end_last_stage(
-    hypnogram: Hypnogram, recording: Recording | None, options: HypnogramOptions
-) -> Hypnogram:
+    hypnogram: FileHypnogram, recording: Recording | None, options: HypnogramOptions
+) -> FileHypnogram:
     """Let a last stage that the file leaves open run to lights on, or else the recording's end."""
     if not hypnogram.open_ended:
         return hypnogram
@@ -87,26 +96,28 @@ def _advice_on_length(seconds: float, recording: Recording, options: HypnogramOp
     fitting = (options.file_seconds) * recording.span / seconds
     for length in USUAL_LENGTHS:
         if abs(fitting / length - 1) < 0.02:
-            flag = options.flag("epoch_seconds", f"{length:g}")
+            flag = option("hypnogram_epoch_seconds", length)
             return f"They match if its epochs last {length} s: if so, use {flag}."
     return (
         f"If they belong together, give the length of its epochs with "
-        f"{options.flag('epoch_seconds')}, or the seconds from the recording's start to its first "
-        f"epoch with {options.flag('offset')}."
+        f"{option('hypnogram_epoch_seconds')}, or the seconds from the recording's start to its "
+        f"first epoch with {option('hypnogram_offset')}."
     )
 
 
-def _advice_on_start(hypnogram: Hypnogram, recording: Recording, options: HypnogramOptions) -> str:
+def _advice_on_start(
+    hypnogram: FileHypnogram, recording: Recording, options: HypnogramOptions
+) -> str:
     """Name the offset that ignores the dates, if the times of day fit."""
     if hypnogram.start and recording.start and options.offset is None:
         undated = replace(hypnogram, start=StartTime(hypnogram.start.seconds), may_be_elapsed=False)
         offset = _offset(undated, recording, options)[0]
         if -hypnogram.seconds < offset + hypnogram.origin < recording.span:
-            flag = options.flag("offset", f"{offset:.10g}")
+            flag = option("hypnogram_offset", round(offset, 3))
             return f"{flag} goes by their times of day, and ignores their dates"
     return (
         "give the seconds from the recording's start to the hypnogram's "
-        f"with {options.flag('offset')}"
+        f"with {option('hypnogram_offset')}"
     )
 
 
@@ -115,7 +126,7 @@ def _hours(seconds: float) -> str:
 
 
 def _offset(
-    hypnogram: Hypnogram, recording: Recording, options: HypnogramOptions
+    hypnogram: FileHypnogram, recording: Recording, options: HypnogramOptions
 ) -> tuple[float, list[str]]:
     """Return the seconds from the recording's start to the hypnogram's."""
     own, other = hypnogram.start, recording.start
@@ -129,7 +140,7 @@ def _offset(
             return own.seconds, []
         return 0.0, [
             "The recording has no start time, so the hypnogram is taken to begin with it. "
-            f"If it does not, use {options.flag('offset')}."
+            f"If it does not, use {option('hypnogram_offset')}."
         ]
     offset = own.seconds - other.seconds
     if own.in_utc and not other.in_utc:
@@ -137,7 +148,7 @@ def _offset(
     if other.in_utc and not own.in_utc and abs(offset) > _SAME_ZONE_SECONDS:
         return 0.0, [
             "The recording's times are in UTC and the hypnogram's time zone is unknown, so the "
-            f"two are taken to begin together. If they do not, use {options.flag('offset')}."
+            f"two are taken to begin together. If they do not, use {option('hypnogram_offset')}."
         ]
     if own.date and other.date:
         return offset + (own.date - other.date).days * DAY_SECONDS, []
@@ -154,12 +165,14 @@ def _offset(
     # Where both readings fit, a table that begins at 00:00:00 most likely counts from the start.
     as_clock = elapsed == by_clock and own.seconds > 0
     reading = "clock times" if as_clock else "times into the recording"
-    note = f"The hypnogram's times are taken as {reading}. If not, use {options.flag('offset')}."
+    note = (
+        f"The hypnogram's times are taken as {reading}. If not, use {option('hypnogram_offset')}."
+    )
     return offset if as_clock else own.seconds, [note]
 
 
 def _offset_from_utc(
-    hypnogram: Hypnogram, recording: Recording, options: HypnogramOptions
+    hypnogram: FileHypnogram, recording: Recording, options: HypnogramOptions
 ) -> tuple[float, list[str]]:
     """Place stages in UTC on a recording's local clock, in the time zone that fits best."""
     own, other = hypnogram.start, recording.start
@@ -175,6 +188,9 @@ def _offset_from_utc(
     apart = (own.seconds - other.seconds + day * DAY_SECONDS for day in days)
     offset, zone = min(((time + 3600 * zone, zone) for time in apart for zone in zones), key=misfit)
     return offset, [
-        f"The hypnogram's times are in UTC, and the recording's clock is taken as UTC{zone:+g}, "
-        f"which fits best. If that is wrong, use {options.flag('offset')}."
+        Note(
+            "time_zone",
+            "The hypnogram's times are in UTC, and the recording's clock is taken as "
+            f"UTC{zone:+g}, which fits best. If that is wrong, use {option('hypnogram_offset')}.",
+        )
     ]

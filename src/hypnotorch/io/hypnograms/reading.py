@@ -1,6 +1,6 @@
 """Reading a hypnogram, in these steps.
 
-1. The content gives the form, and the form gives tables (`form_*`).
+1. The content gives the form, and the form gives tables (`forms`).
 2. One table holds the stages (here), and one of its columns (`table_columns`).
 3. Another column gives the times, in a unit that is named or shown (`table_times`).
 4. Each label is mapped, explained by the file, known by name, or unknown (`stage_names`).
@@ -18,11 +18,13 @@ from pathlib import Path
 
 import numpy as np
 
+from hypnotorch.channels.matching import channel_kind
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS, Hypnogram, StartTime
+from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS, StartTime
 from hypnotorch.io import limits, tables
-from hypnotorch.io.hypnograms import form_documents, form_markers, form_text, form_xml
+from hypnotorch.io.hypnograms import forms
 from hypnotorch.io.hypnograms.clock import time_of_day
+from hypnotorch.io.hypnograms.found import FileHypnogram
 from hypnotorch.io.hypnograms.lights import add_lights_marks
 from hypnotorch.io.hypnograms.placing import end_last_stage
 from hypnotorch.io.hypnograms.row_length import check_row_length
@@ -40,11 +42,11 @@ from hypnotorch.io.hypnograms.table_columns import could_be_codes, count_named_r
 from hypnotorch.io.hypnograms.table_hypnogram import is_titled_stages, read_table
 from hypnotorch.io.hypnograms.table_layouts import rearrange
 from hypnotorch.io.recordings import EDF_SUFFIXES, has_recording_format, open_recording
-from hypnotorch.io.recordings.channels import channel_kind
-from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.io.tables import normalise_name, parse_number
+from hypnotorch.naming import option
+from hypnotorch.recording import Recording
 
-Reader = Callable[[HypnogramOptions], Hypnogram]
+Reader = Callable[[HypnogramOptions], FileHypnogram]
 
 HYPNOGRAM_SUFFIXES = (
     *EDF_SUFFIXES,
@@ -56,14 +58,14 @@ _TRIAL_ROWS = 42_000  # At 30 s a row, these are past the limit on duration alre
 
 def read_hypnogram(
     path: Path, options: HypnogramOptions = DEFAULTS, recording: Recording | None = None
-) -> Hypnogram:
+) -> FileHypnogram:
     """Read any hypnogram. Its recording gives the rate of samples, and ends an open last stage."""
     hypnogram = _in_either_length(partial(_read_file, path, recording), options, recording)
     check_row_length(hypnogram, str(path), options, recording)
     return hypnogram
 
 
-def read_in_own_epochs(read: Reader, options: HypnogramOptions) -> Hypnogram:
+def read_in_own_epochs(read: Reader, options: HypnogramOptions) -> FileHypnogram:
     """Call `read` with a grid that has the length of the file's own epochs."""
     try:
         return read(replace(options, grid_seconds=options.file_seconds))
@@ -75,7 +77,7 @@ def read_in_own_epochs(read: Reader, options: HypnogramOptions) -> Hypnogram:
 
 def _in_either_length(
     read: Reader, options: HypnogramOptions, recording: Recording | None
-) -> Hypnogram:
+) -> FileHypnogram:
     """Read a file in epochs of 30 s or of the grid's length. Any other must be given."""
     if options.epoch_seconds or options.grid_seconds == USUAL_EPOCH_SECONDS:
         return read(options)
@@ -90,10 +92,10 @@ def _in_either_length(
     return read(replace(options, assumed_seconds=options.grid_seconds))
 
 
-def _read_file(path: Path, recording: Recording | None, options: HypnogramOptions) -> Hypnogram:
+def _read_file(path: Path, recording: Recording | None, options: HypnogramOptions) -> FileHypnogram:
     if has_recording_format(path):
         source = open_recording(path)
-        if not source.channels and source.notes and "cut off" in source.notes[0]:
+        if not source.channels and source.is_cut_off:
             raise HypnotorchError(f"{path} is cut off. Copy or export it again.")
         if source.channels:
             return read_annotated_stages(source, options)
@@ -104,13 +106,15 @@ def _read_file(path: Path, recording: Recording | None, options: HypnogramOption
     return end_last_stage(hypnogram, recording, options)
 
 
-def read_annotated_stages(recording: Recording, options: HypnogramOptions = DEFAULTS) -> Hypnogram:
+def read_annotated_stages(
+    recording: Recording, options: HypnogramOptions = DEFAULTS
+) -> FileHypnogram:
     """Return the stages among a recording's own annotations."""
     hypnogram = _in_either_length(partial(_from_annotations, recording), options, recording)
     return end_last_stage(hypnogram, recording, replace(options, offset=0.0))
 
 
-def _from_annotations(recording: Recording, options: HypnogramOptions) -> Hypnogram:
+def _from_annotations(recording: Recording, options: HypnogramOptions) -> FileHypnogram:
     events = recording.events()
     labels = [event.text for event in events]
     onsets = np.array([event.onset for event in events], float)
@@ -132,50 +136,36 @@ def _rates(recording: Recording | None) -> list[float]:
 
 
 def _contents(path: Path, options: HypnogramOptions, rates: Sequence[float]) -> FileContents:
-    content = tables.read_bytes(path)
-    if form_documents.is_array_file(content):
-        return form_documents.read_arrays(content, path)
-    if tables.is_workbook(content):
-        return form_text.read_sheets(tables.workbook_sheets(content, path), "workbook", path)
-    text = tables.decode(content, path)
-    bare = text.strip()
-    if bare.startswith("<"):
-        return form_xml.read_xml(bare, path)
-    is_list = bare.startswith("[") and (bare[-1] in "]," or path.suffix.lower() == ".json")
-    if is_list or bare.startswith("{"):
-        return form_documents.read_json(bare, path)
-    n_lines = tables.count_lines(text)
-    limits.check_table_size(path, n_lines)
-    if n_lines > 4 * _TRIAL_ROWS:
-        _try_beginning(text[: len(text) // n_lines * 2 * _TRIAL_ROWS], path, options, rates)
-    return _text_contents(text, path, options)
-
-
-def _text_contents(text: str, path: Path, options: HypnogramOptions) -> FileContents:
-    if form_markers.is_brainvision(text):
-        return form_markers.read_brainvision(text, path)
-    rows = tables.text_rows(text, path)
-    if form_markers.is_luna(rows, path):
-        return form_markers.read_luna(rows, options.file_seconds)
-    return form_text.read_sheets({"": rows}, "text", path)
+    file = forms.OpenFile(path, tables.read_bytes(path), options.file_seconds)
+    form = forms.form_of(file, forms.DOCUMENTS)
+    if form is None:
+        n_lines = tables.count_lines(file.text)
+        limits.check_table_size(path, n_lines)
+        if n_lines > 4 * _TRIAL_ROWS:
+            _try_beginning(file, len(file.text) // n_lines * 2 * _TRIAL_ROWS, options, rates)
+    return (form or forms.form_of(file, forms.TEXTS) or forms.TABLE).read(file)
 
 
 def _try_beginning(
-    text: str, path: Path, options: HypnogramOptions, rates: Sequence[float]
+    file: forms.OpenFile, length: int, options: HypnogramOptions, rates: Sequence[float]
 ) -> None:
     """Refuse a long text at once if even its first rows span too much."""
-    head = "\n".join(text.splitlines()[:-1][:_TRIAL_ROWS])
+    head = "\n".join(file.text[:length].splitlines()[:-1][:_TRIAL_ROWS])
+    part = replace(file, content=head.encode())
     try:
-        _from_contents(_text_contents(head, path, options), str(path), options, rates)
-    except limits.LimitError as error:
-        raise limits.LimitError(str(error).replace(" spans ", " spans over ")) from None
-    except HypnotorchError:  # The whole file may not have this fault.
+        contents = (forms.form_of(part, forms.TEXTS) or forms.TABLE).read(part)
+        _from_contents(contents, str(file.path), options, rates)
+    except limits.TooLongError as error:
+        raise limits.TooLongError(str(file.path), error.seconds, at_least=True) from None
+    except limits.LimitError:
+        raise
+    except HypnotorchError:  # The whole file may not have this error.
         return
 
 
 def _from_contents(
     contents: FileContents, name: str, options: HypnogramOptions, rates: Sequence[float]
-) -> Hypnogram:
+) -> FileHypnogram:
     if stated := contents.positive("rate"):
         rates = [stated]
     contents = replace(contents, tables=rearrange(contents.tables))
@@ -193,17 +183,17 @@ def _from_contents(
             [t for t in candidates if named_column(t.columns, options)] or human or candidates
         )
 
-    found, faults = [], []
+    found, errors = [], []
     for table in candidates:
         try:
             found.append((table, read_table(table, contents, name, options, rates)))
         except limits.LimitError:
             raise
-        except HypnotorchError as fault:
-            faults.append((table, fault))
-    unclear = [(t, fault) for t, fault in faults if not isinstance(fault, NoStagesError)]
+        except HypnotorchError as error:
+            errors.append((table, error))
+    unclear = [(t, error) for t, error in errors if not isinstance(error, NoStagesError)]
     if not found and len(unclear) < 2:
-        raise (unclear or faults)[0][1]
+        raise (unclear or errors)[0][1]
     if unclear or any(not np.array_equal(h.stages, found[0][1].stages) for _, h in found):
         raise _several([table for table, _ in (*found, *unclear)], name, options)
     table, hypnogram = found[0]
@@ -251,14 +241,16 @@ def _stage_tables(contents: FileContents, name: str, options: HypnogramOptions) 
 def _several(found: list[Table], name: str, options: HypnogramOptions) -> HypnotorchError:
     shared = Counter(part for table in found for part in set(table.place))
     names = [next((part for part in table.place if shared[part] == 1), None) for table in found]
-    flags = [options.flag("stage_column", own) for own in names if own]
+    flags = [option("stage_column", own) for own in names if own]
     advice = f"Choose with {' or '.join(flags[:4])}." if flags else "Save one by itself."
     places = listing("/".join(table.place) for table in found)
     message = f"{name} holds {len(found)} scorings: {places}. {advice}"
     return SeveralScoringsError(message, [own for own in names if own])
 
 
-def _with_stated_times(hypnogram: Hypnogram, table: Table, contents: FileContents) -> Hypnogram:
+def _with_stated_times(
+    hypnogram: FileHypnogram, table: Table, contents: FileContents
+) -> FileHypnogram:
     """Add the start and the lights marks that a document keeps apart from its stages."""
     if hypnogram.start is not None or contents.form == "text":
         return hypnogram

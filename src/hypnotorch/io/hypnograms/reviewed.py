@@ -6,6 +6,7 @@ from hypnotorch.errors import HypnotorchError, counted
 from hypnotorch.io.hypnograms.stage_names import NoStagesError
 from hypnotorch.io.hypnograms.table import Column
 from hypnotorch.io.hypnograms.vocabulary import words
+from hypnotorch.notes import Note
 
 UNFAIR_SAMPLE = (
     "Only some epochs were reviewed. Doubtful epochs are no fair sample to test on, so scores on "
@@ -37,8 +38,9 @@ def without_model_rows(
             "Review some epochs, and download it again."
         )
     cells = ["?" if own else cell for cell, own in zip(stages.cells, from_model, strict=True)]
-    note = (
+    note = Note(
+        "reviewed_in_part",
         f"Only the reviewer's {counted(n_reviewed, 'epoch')} count as labels, and not the "
-        f"{sum(from_model):,} that are still the model's."
+        f"{sum(from_model):,} that are still the model's.",
     )
     return replace(stages, cells=cells), sum(from_model), (note,) if any(from_model) else ()

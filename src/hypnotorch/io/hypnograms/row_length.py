@@ -4,19 +4,21 @@ import re
 
 import numpy as np
 
-from hypnotorch.hypnogram import Hypnogram, find_stretches
+from hypnotorch.hypnogram import find_stretches
+from hypnotorch.io.hypnograms.found import FileHypnogram
 from hypnotorch.io.hypnograms.stage_names import EpochLengthError, HypnogramOptions
-from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.naming import option
+from hypnotorch.recording import Recording
 
 USUAL_LENGTHS = (1, 2, 2.5, 4, 5, 10, 15, 20, 30, 60)  # in seconds
 
-_COUNTS_OTHER_THINGS = re.compile(r"'[^']*\b(?:vol(?:ume)?|scan|tr|frame)s?\b[^']*'", re.IGNORECASE)
+_COUNTS_OTHER_THINGS = re.compile(r"\b(?:vol(?:ume)?|scan|tr|frame)s?\b", re.IGNORECASE)
 _BY_CHANCE = 1e-7
 _LONG_ROWS, _MANY_RUNS = 12, 10  # No scorer has so many runs without a brief one.
 
 
 def check_row_length(
-    hypnogram: Hypnogram, name: str, options: HypnogramOptions, recording: Recording | None
+    hypnogram: FileHypnogram, name: str, options: HypnogramOptions, recording: Recording | None
 ) -> None:
     """Refuse to guess if the recording, the counter's title or the runs speak against epochs."""
     assumed = hypnogram.row_seconds
@@ -34,8 +36,8 @@ def check_row_length(
         n for n in USUAL_LENGTHS if abs(n / assumed * hypnogram.seconds - span) < 0.02 * span
     ]
     guess = fitting[0] if fitting else assumed / max(common, 1)
-    if counter := _COUNTS_OTHER_THINGS.search(dict(hypnogram.reading).get("times", "")):
-        cause = f"its rows are counted under {counter[0]}"
+    if _COUNTS_OTHER_THINGS.search(hypnogram.counter):
+        cause = f"its rows are counted under '{hypnogram.counter}'"
     elif common > 1 and float(common) ** -len(rows) < _BY_CHANCE:
         cause = f"every run of a stage is a multiple of {common} rows"
     elif len(rows) >= _MANY_RUNS and min(rows) >= _LONG_ROWS:
@@ -44,7 +46,7 @@ def check_row_length(
         cause = f"rows of {guess:g} s would make it as long as {recording.name}"
     else:
         return
-    example = options.flag("epoch_seconds", f"{guess:g}" if guess in USUAL_LENGTHS else "SECONDS")
+    example = option("hypnogram_epoch_seconds", guess if guess in USUAL_LENGTHS else "SECONDS")
     raise EpochLengthError(
         f"{name} does not say how long a row is, and it may not be {assumed:g} s: {cause}. "
         f"Give the seconds in a row, as in {example}."

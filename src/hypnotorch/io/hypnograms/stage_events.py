@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import UNSCORED, Hypnogram
+from hypnotorch.hypnogram import UNSCORED
 from hypnotorch.io import limits
+from hypnotorch.io.hypnograms.found import FileHypnogram
 from hypnotorch.io.hypnograms.grid import (
     SLACK,
     Coverage,
@@ -28,6 +29,7 @@ from hypnotorch.io.hypnograms.vocabulary import (
     lights_mark,
     says_stage,
 )
+from hypnotorch.naming import option
 
 
 @dataclass(frozen=True)
@@ -84,7 +86,7 @@ class LabelledRows:
         return bool(np.mean(steps < 1.1 * np.quantile(steps, 0.25, method="lower")) >= 0.5)
 
 
-def from_list(cells: Sequence[str], meanings: LabelMeanings) -> Hypnogram:
+def from_list(cells: Sequence[str], meanings: LabelMeanings) -> FileHypnogram:
     """Read one stage an epoch. With no times to go by, every label must be a stage."""
     labels = [label for label in dict.fromkeys(cells) if label]
     if not meanings.names:
@@ -104,7 +106,7 @@ def from_rows(
     *,
     only_stages: bool = False,
     end: float | None = None,
-) -> Hypnogram:
+) -> FileHypnogram:
     """Read the stages among `rows`. Whatever fills epochs is a stage, unscored or asked about.
 
     `only_stages` says that the labels' column is meant for stages alone, and `end` is when
@@ -264,11 +266,9 @@ def epoch_length_error(length: float, meanings: LabelMeanings) -> HypnotorchErro
         return HypnotorchError(
             f"{found} Check the unit of its times, and give it in their title, like 'onset (min)'."
         )
-    keep = f"set data.epoch_seconds={length:g}"
-    if not options.in_config:
-        keep = f"use `inspect --keep-epochs`, or a model trained with data.epoch_seconds={length:g}"
     return EpochLengthError(
-        f"{found} To keep its epochs, {keep}. Or {options.flag('epoch_seconds', f'{length:g}')} "
+        f"{found} To keep its epochs, use {option('own_epoch_seconds', length)}. "
+        f"Or {option('hypnogram_epoch_seconds', length)} "
         f"gives each {options.grid_seconds:g}-second epoch the stage that fills most of it. "
         "If that length is wrong, check the unit of its times.",
         length,
@@ -277,7 +277,7 @@ def epoch_length_error(length: float, meanings: LabelMeanings) -> HypnotorchErro
 
 def _on_grid(
     staged: LabelledRows, durations: Seconds, meanings: LabelMeanings, *, regrid: bool
-) -> Hypnogram:
+) -> FileHypnogram:
     found = meanings.codes(x for x in staged.present() if meanings.names.get(x, IGNORE) != IGNORE)
     codes = np.array([found.get(label, UNSCORED) for label in staged.labels])[staged.label_index]
     stage_set, length = meanings.options.stage_set, meanings.options.grid_seconds

@@ -1,7 +1,6 @@
 """The options that settle an unclear hypnogram, and what its labels mean under them."""
 
 import re
-import shlex
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,13 +18,19 @@ from hypnotorch.io.hypnograms.vocabulary import (
     stage_code,
 )
 from hypnotorch.io.tables import normalise_name
+from hypnotorch.naming import option
+from hypnotorch.notes import Note
 
 IGNORE = "ignore"  # where a stage map sends a label that is no stage
 _MOST_LISTED = 20
 _ENTRY = re.compile(r"[^,;\r\n]+")
 
 
-class EpochLengthError(HypnotorchError):
+class UnclearStagesError(HypnotorchError):
+    """The file holds stages, but an option must say how to read them."""
+
+
+class EpochLengthError(UnclearStagesError):
     """The file's epochs have another length than was expected."""
 
     def __init__(self, message: str, length: float | None = None) -> None:
@@ -33,7 +38,7 @@ class EpochLengthError(HypnotorchError):
         self.length = length  # None if the file does not show it
 
 
-class SeveralScoringsError(HypnotorchError):
+class SeveralScoringsError(UnclearStagesError):
     """The file holds the stages of several scorers."""
 
     def __init__(self, message: str, choices: Sequence[str] = ()) -> None:
@@ -53,7 +58,6 @@ class HypnogramOptions:
     stage_map: Mapping[str, str] = field(default_factory=dict)
     epoch_seconds: float | None = None  # in the file, as the user gives it
     offset: float | None = None  # seconds from the recording's start to the hypnogram's
-    in_config: bool = False  # whether messages name config keys or command-line flags
     stages: int = 5  # the stage set that the codes index
     grid_seconds: float = USUAL_EPOCH_SECONDS  # the length of the epochs that come out
     assumed_seconds: float = USUAL_EPOCH_SECONDS  # in the file, unless the user gives it
@@ -61,21 +65,23 @@ class HypnogramOptions:
 
     def __post_init__(self) -> None:
         if self.stages not in STAGE_SETS:
-            raise HypnotorchError(f"{self.flag('stages')} must be 5, 4, 3 or 2.")
+            raise HypnotorchError(f"{option('stages')} must be 5, 4, 3 or 2.")
         for label, target in self.stage_map.items():
             name = _target(target)
-            sends = f"{self.flag('stage_map')} sends {label} to '{target}'"
+            sends = f"{option('stage_map')} sends {label} to '{target}'"
             if name is None:
                 raise HypnotorchError(f"{sends}. After each =, write {self.choices}.")
             if name != IGNORE and stage_code(name, self.stage_set) is None:
                 raise HypnotorchError(
                     f"{sends}, which is not among {self.stages} stages. "
-                    f"Use {self.flag('stages', str(len(finest_set(name))))}."
+                    f"Use {option('stages', len(finest_set(name)))}."
                 )
         if self.epoch_seconds is not None and not 0 < self.epoch_seconds <= 300:
-            raise HypnotorchError(f"{self.flag('epoch_seconds')} must lie between 0 and 300.")
+            raise HypnotorchError(
+                f"{option('hypnogram_epoch_seconds')} must lie between 0 and 300."
+            )
         if self.offset is not None and not abs(self.offset) < 1e9:
-            raise HypnotorchError(f"{self.flag('offset')} must be a number of seconds.")
+            raise HypnotorchError(f"{option('hypnogram_offset')} must be a number of seconds.")
 
     @property
     def stage_set(self) -> StageSet:
@@ -100,26 +106,12 @@ class HypnogramOptions:
         """Return the key of the stage map that spells `label`."""
         return self._entries.get(_key(label)) if self.stage_map else None
 
-    def flag(self, name: str, value: str | None = None) -> str:
-        """Spell an option as the user would type it in a shell."""
-        if self.in_config:
-            key = "data.stages" if name == "stages" else f"data.hypnogram.{name}"
-            if value and not re.fullmatch(r"[\w.-]+", value, re.ASCII):
-                value = '"' + value.replace('"', r"\"") + '"'
-            return shlex.quote(f"{key}={value}") if value else key
-        flag = "--hypnogram-offset" if name == "offset" else "--" + name.replace("_", "-")
-        if not value:
-            return flag
-        if name == "stage_map" and shlex.quote(value) == value:
-            return f"{flag}{'=' if value[0] == '-' else ' '}'{value}'"
-        return f"{flag}{'=' if value[0] == '-' else ' '}{shlex.quote(value)}"
-
     def map_template(self, labels: Iterable[str]) -> str:
         """Spell the stage map so far, and `labels` with their meanings left blank."""
         given = [f"{label}={target}" for label, target in self.stage_map.items()]
         keys = [" ".join(re.sub(r"""[,;'"\\$]""", " ", label).split()) for label in labels]
         blank = [f"{key}=" for key in dict.fromkeys(keys)]
-        return self.flag("stage_map", ",".join([*given, *blank[:_MOST_LISTED]]))
+        return option("stage_map", ",".join([*given, *blank[:_MOST_LISTED]]))
 
 
 DEFAULTS = HypnogramOptions()
@@ -170,12 +162,12 @@ class LabelMeanings:
         message = (
             f"{self.file} has {_quoted(coarse)}, which {self.options.stages} stages cannot hold. "
             f"Read it as {listing(needed.names)} with "
-            f"{self.options.flag('stages', str(len(needed)))}."
+            f"{option('stages', len(needed))}."
         )
         if all(self._stands_for_one(self.names[label]) for label in coarse):
             template = self.options.map_template(coarse)
             message += f" Or, if each is a single stage in this file, complete {template}."
-        raise HypnotorchError(message)
+        raise UnclearStagesError(message)
 
     def _stands_for_one(self, name: str) -> bool:
         """Whether the file names every part of a merged stage but one, as N1 beside Light."""
@@ -187,7 +179,7 @@ class LabelMeanings:
     def unknown(self, labels: list[str], where: str) -> HypnotorchError:
         """Return the question about labels that stand where stages do. `where` is the first's."""
         others = f", and also {_quoted(labels[1:])}" if len(labels) > 1 else ""
-        return HypnotorchError(
+        return UnclearStagesError(
             f"{self.file} has the unknown stage {_quoted(labels[:1])} {where}{others}. Complete "
             f"{self.options.map_template(labels)} with {self.options.choices}, "
             f"or with {IGNORE} for what is no stage."
@@ -297,8 +289,11 @@ def _read_codes(
             reading = usual
             unscored = "".join(f", {code}=?" for code in (-1, -2) if code in found)
             meanings.notes.append(
-                f"Stage codes are taken as 0=W, 1=N1, 2=N2, 3=N3, 4=R{unscored}. "
-                f"If they mean something else, use {options.flag('stage_map')}."
+                Note(
+                    "usual_codes",
+                    f"Stage codes are taken as 0=W, 1=N1, 2=N2, 3=N3, 4=R{unscored}. "
+                    f"If they mean something else, use {option('stage_map')}.",
+                )
             )
     if found <= set(reading):
         return {label: reading[code] for label, code in codes.items()}
@@ -308,7 +303,7 @@ def _read_codes(
             "Check that it is the right file."
         )
     asked = [str(code) for code in sorted(found - set(reading) if named else found)]
-    raise HypnotorchError(
+    raise UnclearStagesError(
         f"{meanings.file} has the stage code{'s' * (len(asked) > 1)} "
         f"{listing(asked, most=_MOST_LISTED)}, whose meaning differs between labs. "
         f"Map every code: complete {options.map_template(asked)} with {options.choices}."

@@ -13,6 +13,7 @@ from hypnotorch.io.hypnograms.stage_names import (
 from hypnotorch.io.hypnograms.table import BLANKS, SAMPLE_ROWS, Column
 from hypnotorch.io.hypnograms.vocabulary import described_stage, integer_code, named_stage
 from hypnotorch.io.tables import normalise_name
+from hypnotorch.naming import option
 
 _NIGHT_TITLE = re.compile(r"(subject|participant|patient|night|recording)( ?(id|no))?")
 
@@ -73,7 +74,7 @@ def stage_column(columns: list[Column], name: str, options: HypnogramOptions) ->
     if options.stage_column is not None and len(columns) > 1:
         raise HypnotorchError(
             f"{name} has no column '{options.stage_column}'. Its columns are {labels}: "
-            f"choose one with {options.flag('stage_column')}."
+            f"choose one with {option('stage_column')}."
         )
     if all(column.role == "epoch" and column.rises() for column in columns):
         raise NoStagesError(
@@ -85,11 +86,11 @@ def stage_column(columns: list[Column], name: str, options: HypnogramOptions) ->
     if not candidates:
         raise NoStagesError(
             f"{name} holds no sleep stages that are recognised. Its columns are {labels}: "
-            f"name the right one with {options.flag('stage_column')}."
+            f"name the right one with {option('stage_column')}."
         )
     if any(_disagree(a, b) for a, b in combinations(candidates, 2)):
         choices = [column.label for column in columns if column in candidates]
-        flags = " or ".join(options.flag("stage_column", choice) for choice in choices[:4])
+        flags = " or ".join(option("stage_column", choice) for choice in choices[:4])
         raise SeveralScoringsError(
             f"{name} has more than one column of stages: {listing(choices)}. Choose with {flags}.",
             choices,

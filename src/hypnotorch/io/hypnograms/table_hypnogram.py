@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram, StartTime
+from hypnotorch.hypnogram import DAY_SECONDS, StartTime
+from hypnotorch.io.hypnograms.found import FileHypnogram
 from hypnotorch.io.hypnograms.lights import add_lights_marks
 from hypnotorch.io.hypnograms.reviewed import without_model_rows
 from hypnotorch.io.hypnograms.stage_events import (
@@ -28,7 +29,7 @@ def read_table(
     name: str,
     options: HypnogramOptions,
     rates: Sequence[float],
-) -> Hypnogram:
+) -> FileHypnogram:
     """Return the hypnogram in a table."""
     refuse_several_nights(table.columns, name)
     stages = stage_column(table.columns, name, options)
@@ -77,6 +78,7 @@ def read_table(
     return replace(
         hypnogram,
         row_seconds=options.file_seconds if by_count and not stated else None,
+        counter=times.columns[0].title if times else "",
         n_from_model=n_from_model,
         notes=(*notes, *hypnogram.notes),
         reading=(*reading, *hypnogram.reading),

@@ -14,6 +14,7 @@ from hypnotorch.io.hypnograms.grid import SLACK, Mask, Seconds, distance_from_gr
 from hypnotorch.io.hypnograms.stage_names import HypnogramOptions
 from hypnotorch.io.hypnograms.table import BLANKS, SAMPLE_ROWS, Column
 from hypnotorch.io.hypnograms.vocabulary import words
+from hypnotorch.naming import option
 
 _UNIT_WORDS = {
     "milliseconds": r"\b(?:ms|msec|milliseconds?)\b",
@@ -170,7 +171,7 @@ class TimeReader:
             counts = "counts samples" if unit else "seems to count samples"
             return HypnotorchError(
                 f"{self.name}: {found} {counts}, so the recording's sampling rate is needed. "
-                "Give the recording too (to `inspect`, with --recording FILE)"
+                f"Give the recording too, with {option('recording')}"
                 + ("." if unit else f", or {advice}.")
             )
         return HypnotorchError(

@@ -8,7 +8,7 @@ from typing import Any
 from hypnotorch.files import atomic, foreign_file_error, write_csv
 from hypnotorch.hypnogram import FIVE, Hypnogram, Stages, StageSet, StartTime, find_stretches
 from hypnotorch.io.limits import first_bytes
-from hypnotorch.io.recordings.recording import SCORER_MARK
+from hypnotorch.recording import SCORER_MARK
 
 
 def is_prediction(path: Path) -> bool:

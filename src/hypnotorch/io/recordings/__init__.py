@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from hypnotorch.channels.identify import identify_channels
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recordings.arrays import TABLE_SUFFIXES, SampleOptions, from_array, read_npy
 from hypnotorch.io.recordings.bids import apply_channels_tsv, find_channels_tsv
 from hypnotorch.io.recordings.edf import EdfRecording, is_edf
-from hypnotorch.io.recordings.identify import identify_channels
 from hypnotorch.io.recordings.joined import JoinedRecording
 from hypnotorch.io.recordings.mne_raw import RawRecording
-from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.io.recordings.sample_tables import (
     is_sample_table,
     read_sample_table,
 )
+from hypnotorch.recording import Recording
 
 EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 MNE_SUFFIXES = (".fif", ".fif.gz", ".vhdr", ".set")
@@ -101,7 +101,7 @@ def _holds_signals(path: Path) -> bool:
         return path.name.lower().endswith(MNE_SUFFIXES)
     try:
         return bool(EdfRecording(path).channels)
-    except HypnotorchError:  # Keep it, so that its fault is reported when it is read.
+    except HypnotorchError:  # Keep it, so that its error is reported when it is read.
         return "hypno" not in path.name.lower()
 
 

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 from typing_extensions import override
 
+from hypnotorch.channels.matching import LOWEST_SFREQ
 from hypnotorch.errors import HypnotorchError, counted
 from hypnotorch.hypnogram import StartTime
 from hypnotorch.io import limits
-from hypnotorch.io.recordings.channels import LOWEST_SFREQ
-from hypnotorch.io.recordings.recording import (
+from hypnotorch.naming import option
+from hypnotorch.recording import (
     Channel,
     Event,
     Recording,
@@ -34,16 +35,15 @@ class SampleOptions:
     sfreq: float | None = None
     unit: str | None = None  # None is µV
     labels: tuple[str, ...] = ()  # of an array's rows
-    prefix: str = "--"  # what the user types before an option's name
 
     def __post_init__(self) -> None:
         if self.sfreq is not None and not LOWEST_SFREQ <= self.sfreq <= _HIGHEST_SFREQ:
             raise HypnotorchError(
-                f"{self.prefix}sfreq is {self.sfreq:g}, but must lie between {LOWEST_SFREQ:g} and "
+                f"{option('sfreq')} is {self.sfreq:g}, but must lie between {LOWEST_SFREQ:g} and "
                 f"{_HIGHEST_SFREQ:,} Hz."
             )
         if self.unit is not None and microvolts_per(self.unit) is None:
-            raise HypnotorchError(f"{self.prefix}unit is '{self.unit}', but must be V, mV or uV.")
+            raise HypnotorchError(f"{option('unit')} is '{self.unit}', but must be V, mV or uV.")
 
     def check_applies(self, sources: Sequence[Any]) -> None:
         """Refuse a rate or a unit if all of these paths or objects state their own."""
@@ -53,7 +53,7 @@ class SampleOptions:
         for name, value in (("sfreq", self.sfreq), ("unit", self.unit)):
             if value is not None and not takers:
                 raise HypnotorchError(
-                    f"{self.prefix}{name} is for arrays and tables of samples. Other formats "
+                    f"{option(name)} is for arrays and tables of samples. Other formats "
                     "state their own, so leave it out."
                 )
 
@@ -99,14 +99,14 @@ def from_array(array: Any, options: SampleOptions, path: Path | None = None) -> 
         )
     if options.sfreq is None:
         raise HypnotorchError(
-            f"{name} does not say its sampling rate. Give it in Hz with {options.prefix}sfreq."
+            f"{name} does not say its sampling rate. Give it in Hz with {option('sfreq')}."
         )
     if len(data) > data.shape[1]:
         data = data.T
     labels: Sequence[str] = options.labels or [f"ch{row + 1}" for row in range(len(data))]
     if len(labels) != len(data):
         raise HypnotorchError(
-            f"{name} has {counted(len(data), 'channel')}, but {options.prefix}channels names "
+            f"{name} has {counted(len(data), 'channel')}, but {option('channels')} names "
             f"{len(labels)}. Give a label for each, in order."
         )
     unit = options.unit or "uV"

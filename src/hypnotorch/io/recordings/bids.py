@@ -4,8 +4,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.io.tables import normalise_name, read_sheets
+from hypnotorch.notes import Note
+from hypnotorch.recording import Recording
 
 _KINDS = {"eog": "eog", "heog": "eog", "veog": "eog", "emg": "emg"}
 _UNSTATED = ("eeg", "misc", "n a", "")  # Converters write these for whatever they do not know.
@@ -40,7 +41,11 @@ def apply_channels_tsv(recording: Recording, path: Path) -> None:
     ]
     if absent := [by_name[name].get("name") for name in bad if name not in labels]:
         recording.notes.append(
-            f"{sidecar.name} marks {listing(absent)} as bad, but the recording has no such label."
+            Note(
+                "unknown_bad_channel",
+                f"{sidecar.name} marks {listing(absent)} as bad, but the recording has no such "
+                "label.",
+            )
         )
 
 

@@ -2,7 +2,7 @@
 
 import re
 
-from hypnotorch.io.recordings.recording import Recording
+from hypnotorch.recording import Recording
 
 SLEEP_EDF = "Sleep-EDF"
 

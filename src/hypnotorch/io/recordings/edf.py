@@ -19,7 +19,8 @@ from typing_extensions import override
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import DAY_SECONDS, StartTime
 from hypnotorch.io import limits
-from hypnotorch.io.recordings.recording import (
+from hypnotorch.notes import Note
+from hypnotorch.recording import (
     SIMULATOR_MARK,
     Channel,
     Event,
@@ -95,7 +96,10 @@ class EdfRecording(Recording):
         self._n_records = self._count_records(int(self._number(_text(head[236:244]), "length")))
         self.channels = [
             Channel(
-                c.fields["label"], round(c.n_samples / self._record_seconds, 9), c.fields["unit"]
+                c.fields["label"],
+                round(c.n_samples / self._record_seconds, 9),
+                c.fields["unit"],
+                sensor=c.fields["transducer"],
             )
             for c in self._signals
         ]
@@ -180,16 +184,23 @@ class EdfRecording(Recording):
         held, rest = divmod(body, self._record_bytes)
         if 0 < claimed < held:
             self.notes.append(
-                f"The file holds {held:,} records, and its header counts {claimed:,}: "
-                "the rest is left out."
+                Note(
+                    "extra_records",
+                    f"The file holds {held:,} records, and its header counts {claimed:,}: "
+                    "the rest is left out.",
+                )
             )
             return claimed
+        self.is_cut_off = claimed > held or bool(rest and claimed != held)
         if claimed > held:
             self.notes.append(
-                f"The file is cut off: its header claims {claimed:,} records, and it holds "
-                f"{held:,} whole ones. Only those are read."
+                Note(
+                    "cut_off",
+                    f"The file is cut off: its header claims {claimed:,} records, and it holds "
+                    f"{held:,} whole ones. Only those are read.",
+                )
             )
-        elif rest and claimed != held:
+        elif self.is_cut_off:
             self.notes.append("The last record is cut off, and is left out.")
         return held
 
@@ -273,7 +284,10 @@ class EdfRecording(Recording):
             time = datetime.time(hour, minute, second)
         except ValueError:
             self.notes.append(
-                f"The start time {time_text!r} is invalid, so clock times are unknown."
+                Note(
+                    "invalid_start",
+                    f"The start time {time_text!r} is invalid, so clock times are unknown.",
+                )
             )
             return None
         date: datetime.date | None

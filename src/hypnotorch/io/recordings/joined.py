@@ -8,11 +8,12 @@ from itertools import pairwise
 import numpy as np
 from typing_extensions import override
 
+from hypnotorch.channels.matching import unique_labels
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import DAY_SECONDS
 from hypnotorch.io import limits
-from hypnotorch.io.recordings.channels import unique_labels
-from hypnotorch.io.recordings.recording import Event, Recording, Segment, Signal
+from hypnotorch.notes import Note
+from hypnotorch.recording import Event, Recording, Segment, Signal
 
 _ROUNDING_SECONDS = 1.0  # An EDF header gives its start in whole seconds.
 _LONGEST_PAUSE_HOURS = 12
@@ -75,7 +76,12 @@ class JoinedRecording(Recording):
             copies = [part.channels[i] for part, i in zip(self._parts, indices, strict=True)]
             self.channels.append(replace(copies[0], marked_bad=any(c.marked_bad for c in copies)))
         if lost := dict.fromkeys(key[0] for own in keys for key in own if key not in shared):
-            self.notes.append(f"Not every part has {listing(lost)} at one rate, so none is read.")
+            self.notes.append(
+                Note(
+                    "channel_not_in_all_parts",
+                    f"Not every part has {listing(lost)} at one rate, so none is read.",
+                )
+            )
 
 
 def _place(parts: Sequence[Recording]) -> list[tuple[float, Recording]]:

@@ -1,5 +1,7 @@
 """Recordings that MNE reads: FIF, BrainVision, EEGLAB and `Raw` objects."""
 
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,10 +11,12 @@ from typing_extensions import override
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import DAY_SECONDS, StartTime, find_stretches
 from hypnotorch.io import limits
-from hypnotorch.io.recordings.recording import Channel, Event, Recording, Segment, Signal
+from hypnotorch.notes import Note
+from hypnotorch.recording import Channel, Event, Recording, Segment, Signal
 
 _BLOCK_VALUES = 1 << 23  # MNE may load every channel of the span that it is asked for
 _FIFF_VOLT = 107
+_MOST_VOLTS = 0.05  # that a lead spans
 
 
 class RawRecording(Recording):
@@ -38,11 +42,15 @@ class RawRecording(Recording):
             )
             for info, kind in zip(raw.info["chs"], raw.get_channel_types(), strict=True)
         ]
+        for index, kind in enumerate(raw.get_channel_types()):
+            if kind == "misc" and not self.channels[index].unit and self._holds_volts(index):
+                self.channels[index] = replace(self.channels[index], unit="V", unit_is_guessed=True)
         self.segments = self._find_segments(sfreq)
         self.start = None
         if (began := raw.info["meas_date"]) is not None:
             seconds = began.hour * 3600 + began.minute * 60 + began.second + began.microsecond / 1e6
-            days, rest = divmod(seconds + raw.first_time, DAY_SECONDS)
+            local = seconds + raw.first_time + _zone_seconds(raw.info.get("utc_offset"))
+            days, rest = divmod(local, DAY_SECONDS)
             date = began.date().fromordinal(began.toordinal() + int(days))
             anonymous = began.date().isoformat() in ("1985-01-01", "2000-01-01")
             if seconds or not anonymous:
@@ -84,6 +92,15 @@ class RawRecording(Recording):
             for a in self._raw.annotations
         ]
 
+    def _holds_volts(self, channel: int) -> bool:
+        """Whether a channel is too faint to be in µV. MNE drops the unit of a `misc` one."""
+        count = self._raw.n_times
+        excerpts = [
+            self.read_stored(channel, first, first + 1000)
+            for first in range(0, count, count // 5 + 1)
+        ]
+        return bool(0 < np.nan_to_num([np.ptp(x) for x in excerpts]).max() < _MOST_VOLTS)
+
     def _find_segments(self, sfreq: float) -> list[Segment]:
         recorded = np.ones(self._raw.n_times, bool)
         for onset, duration, text in self.events():
@@ -92,14 +109,23 @@ class RawRecording(Recording):
                 recorded[max(first, 0) : max(stop, 0)] = False
             elif text.lower() in ("boundary", "bad boundary", "new segment/") and onset > 0:
                 self.notes.append(
-                    f"Pieces were joined at {onset:,.0f} s. Any time between them is lost, "
-                    "so later clock times may be early."
+                    Note(
+                        "joined_pieces",
+                        f"Pieces were joined at {onset:,.0f} s. Any time between them is lost, "
+                        "so later clock times may be early.",
+                    )
                 )
         return [
             Segment(first / sfreq, (stop - first) / sfreq, first / sfreq)
             for first, stop in find_stretches(recorded)
             if recorded[first]
         ]
+
+
+def _zone_seconds(offset: str | None) -> int:
+    """Return how far the local clock is ahead of UTC, given MNE's "+02:00" or "+0200"."""
+    match = re.fullmatch(r"([+-]?)(\d\d?):?(\d\d)", (offset or "").strip())
+    return int(f"{match[1]}1") * (int(match[2]) * 3600 + int(match[3]) * 60) if match else 0
 
 
 def _unreadable(name: str, error: Exception) -> HypnotorchError:

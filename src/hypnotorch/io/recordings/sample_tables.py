@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hypnotorch.channels.identify import is_reference_or_wearable
+from hypnotorch.channels.matching import LOWEST_SFREQ, kind_of
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io import limits, tables
 from hypnotorch.io.recordings.arrays import (
@@ -17,10 +19,8 @@ from hypnotorch.io.recordings.arrays import (
     SampleOptions,
     from_array,
 )
-from hypnotorch.io.recordings.channels import LOWEST_SFREQ, kind_of
-from hypnotorch.io.recordings.identify import is_reference_or_wearable
-from hypnotorch.io.recordings.recording import Channel, microvolts_per
 from hypnotorch.io.recordings.sample_times import Timing, read_times, time_samples, units_per_second
+from hypnotorch.recording import Channel, microvolts_per
 
 _HEAD_BYTES = 1 << 16
 _RATE = re.compile(r"(?:sampl\w*[ _]?(?:rate|freq\w*)|sfreq|srate)\D{0,9}(\d+(?:[.,]\d+)?)", re.I)
@@ -87,7 +87,7 @@ def read_sample_table(path: Path, options: SampleOptions) -> ArrayRecording:
     if not layout.titles:
         columns = [_numbers(frame[i], str(i + 1), path) for i in range(layout.width)]
         sfreq = options.sfreq or layout.sfreq
-        stated = SampleOptions(sfreq, options.unit, options.labels, options.prefix)
+        stated = SampleOptions(sfreq, options.unit, options.labels)
         return from_array(np.array(columns), stated, path)
 
     words = [tables.normalise_name(title) for title in layout.titles]

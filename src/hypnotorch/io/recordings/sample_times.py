@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from hypnotorch.channels.matching import LOWEST_SFREQ
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import DAY_SECONDS, StartTime, unix_start
 from hypnotorch.io import limits, tables
 from hypnotorch.io.recordings.arrays import SampleOptions
-from hypnotorch.io.recordings.channels import LOWEST_SFREQ
-from hypnotorch.io.recordings.recording import Segment, Signal
+from hypnotorch.naming import option
+from hypnotorch.notes import Note
+from hypnotorch.recording import Segment, Signal
 
 Seconds = NDArray[np.float64]
 
@@ -104,11 +106,16 @@ def time_samples(
             # A rate within the error of the clock is the whole number next to it.
             near = abs(measured / max(round(measured), 1) - 1) < 3e-4
             sfreq = float(round(measured) if near else round(measured, 2))
-            notes.append(f"The timestamps give a sampling rate of {sfreq:g} Hz.")
+            notes.append(
+                Note("rate_from_times", f"The timestamps give a sampling rate of {sfreq:g} Hz.")
+            )
         elif abs(measured / sfreq - 1) > _SAME_RATE:
             notes.append(
-                f"The rate is taken as {sfreq:g} Hz, although the timestamps give {measured:.4g} "
-                f"Hz. If they are right, give that with {options.prefix}sfreq."
+                Note(
+                    "rate_against_times",
+                    f"The rate is taken as {sfreq:g} Hz, although the timestamps give "
+                    f"{measured:.4g} Hz. If they are right, give that with {option('sfreq')}.",
+                )
             )
             holes = pauses = np.zeros_like(pauses)
         limits.check_duration(str(path), times.seconds[-1] if holes.any() else 0)
@@ -116,13 +123,13 @@ def time_samples(
     if sfreq is None:
         raise HypnotorchError(
             f"{path} has no sampling rate in its header, and no column of times. "
-            f"Give the rate in Hz with {options.prefix}sfreq."
+            f"Give the rate in Hz with {option('sfreq')}."
         )
     if not LOWEST_SFREQ <= sfreq <= 100_000:
         raise HypnotorchError(
             f"{path} seems to have {sfreq:.3g} samples a second, which cannot be EEG. Record it "
             f"at the device's full rate, title its times 'time (ms)' if they are milliseconds, "
-            f"or give the rate with {options.prefix}sfreq."
+            f"or give the rate with {option('sfreq')}."
         )
     true_places = np.append(0, steps.cumsum())
     places = np.append(0, np.where(pauses, 1, steps).cumsum())  # A pause takes no memory.

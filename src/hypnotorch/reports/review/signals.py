@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hypnotorch.channels.leads import Leads
+from hypnotorch.channels.matching import Derivation, is_last_resort
+from hypnotorch.channels.montage import ChosenLeads
+from hypnotorch.channels.quality import PLAUSIBLE_RANGE
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.io.recordings.channels import Derivation, is_last_resort
-from hypnotorch.io.recordings.leads import Leads
-from hypnotorch.io.recordings.montage import ChosenLeads
-from hypnotorch.io.recordings.quality import PLAUSIBLE_RANGE
-from hypnotorch.io.recordings.recording import Recording
 from hypnotorch.preprocessing import Preprocessing, preprocess
+from hypnotorch.recording import Recording
 from hypnotorch.reports.leads import USED, LeadStates
 
 # By kind: the rate, the filter's edges, and the µV that a row of the page spans at first.
@@ -56,7 +56,7 @@ def traces_for_review(
     for kind, most in _FURTHER.items():
         if not any(lead.kind == kind for lead in shown.values()):
             for name in [x for x in leads.offered(kind) if not is_last_resort(x)][:most]:
-                if lead := leads.find_offered(name, "--channels"):
+                if lead := leads.find_offered(name):
                     shown.setdefault(lead.label, lead)
     n_epochs = len(next(iter(states.values())))
     size = sum(2 * _DISPLAY[_kind(lead)][0] for lead in shown.values()) * n_epochs * epoch_seconds

@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hypnotorch.channels import bad_leads
+from hypnotorch.channels.leads import Leads
+from hypnotorch.channels.matching import BadStretch, Derivation, channel_kind, describe
+from hypnotorch.channels.measures import STEP_SECONDS, LeadMeasures
+from hypnotorch.channels.montage import ChosenLeads
 from hypnotorch.errors import counted, listing
 from hypnotorch.hypnogram import find_stretches
-from hypnotorch.io.recordings import bad_leads
-from hypnotorch.io.recordings.channels import BadStretch, Derivation, channel_kind, describe
-from hypnotorch.io.recordings.leads import Leads
-from hypnotorch.io.recordings.measures import STEP_SECONDS, LeadMeasures
-from hypnotorch.io.recordings.montage import ChosenLeads
+from hypnotorch.naming import option
+from hypnotorch.notes import Note
 
 PLAUSIBLE_RANGE = (8, 2000)  # µV from peak to peak in a typical epoch
 _CLIPPED_SHARE = 0.002
@@ -30,16 +32,19 @@ def describe_choice(leads: Leads, choice: ChosenLeads) -> list[str]:
         return notes
     own = {lead.label for lead in leads.referenced.derivations}
     if referenced := [lead.label for lead in choice.derivations if lead.label in own]:
-        option = leads.options.flag("reference")
         against = "the reference given" if leads.options.names_reference else "a mastoid"
         notes.append(
-            f"The electrodes share a common lead, so they are read against {against}: "
-            f"{listing(referenced)}. Set {option} to none to read them as stored."
+            Note(
+                "referenced",
+                f"The electrodes share a common lead, so they are read against {against}: "
+                f"{listing(referenced)}. To read them as stored, use "
+                f"{option('reference', 'none')}.",
+            )
         )
     return notes
 
 
-def check_signals(leads: Leads, choice: ChosenLeads) -> SignalQuality:
+def check_signals(leads: Leads, choice: ChosenLeads, reads_mains: bool = True) -> SignalQuality:
     """Check the leads. EMG is left out: atonia is faint by nature, and an envelope has plateaus."""
     measures = {
         index: leads.measure_lead(lead)
@@ -53,9 +58,14 @@ def check_signals(leads: Leads, choice: ChosenLeads) -> SignalQuality:
         if own.span.any():
             amplitudes[index] = float(np.median(own.span[own.span > 0]))
         typical = amplitudes[index] if leads.options.human else None
-        warnings += _of_samples(lead, own, typical, leads.recording.may_lose_samples)
+        warnings += _of_samples(
+            lead,
+            LeadMeasures(*(x[leads.steps] for x in own)),
+            typical,
+            leads.recording.may_lose_samples,
+        )
     eeg = {i: own for i, own in measures.items() if choice.derivations[i].kind != "eog"}
-    warnings += _of_no_eeg(leads, choice, eeg)
+    warnings += _of_no_eeg(choice, eeg, reads_mains)
     return SignalQuality(list(dict.fromkeys(warnings)), amplitudes)
 
 
@@ -66,34 +76,61 @@ def _of_marks(leads: Leads, choice: ChosenLeads) -> list[str]:
     labels = [channel.label for channel in marked if channel_kind(channel) != "other"]
     if choice.by_user:
         if named := [lead.label for lead in choice.derivations if leads.reason_against(lead)]:
-            warnings.append(f"The file marks {listing(named)} as bad. It is read, as you named it.")
+            warnings.append(
+                Note(
+                    "marked_but_read",
+                    f"The file marks {listing(named)} as bad. It is read, as you named it.",
+                )
+            )
     elif labels:
-        warnings.append(f"The file marks {listing(labels)} as bad, which is therefore left out.")
+        warnings.append(
+            Note("marked", f"The file marks {listing(labels)} as bad, which is therefore left out.")
+        )
     return warnings
 
 
 def _of_stretches(leads: Leads, choice: ChosenLeads) -> list[str]:
-    warnings = []
-    way_out = f"To read it all the same, set {leads.options.flag('keep_bad_leads')}."
+    warnings: list[str] = []
+    way_out = f"To read it all the same, set {option('keep_bad_leads', True)}."
     for lead in (*choice.derivations, *choice.dropped):
         if lead.left_out and not leads.reason_against(lead):
             when = "all night" if lead in choice.dropped else _when(lead.left_out)
             causes = " or ".join(dict.fromkeys(stretch.cause for stretch in lead.left_out))
-            warnings.append(f"'{lead.label}' is {causes} {when}, and is left out. {way_out}")
+            warnings.append(
+                Note(
+                    "left_out",
+                    f"'{lead.label}' is {causes} {when}, and is left out. {way_out}",
+                    lead=lead.label,
+                )
+            )
         elif lead.left_out:
-            warnings.append(f"'{lead.label}' is {lead.left_out[0].cause}, and is read as a blank.")
+            warnings.append(
+                Note(
+                    "read_as_blank",
+                    f"'{lead.label}' is {lead.left_out[0].cause}, and is read as a blank.",
+                    lead=lead.label,
+                )
+            )
         if lead.unreferenced:
             mastoid = leads.recording.channels[lead.terms[1][0]].label
             warnings.append(
-                f"The mastoid '{mastoid}' is {lead.unreferenced[0].cause} "
-                f"{_when(lead.unreferenced)}, and is not subtracted there."
+                Note(
+                    "loose_mastoid",
+                    f"The mastoid '{mastoid}' is {lead.unreferenced[0].cause} "
+                    f"{_when(lead.unreferenced)}, and is not subtracted there.",
+                    lead=mastoid,
+                )
             )
     if choice.by_user:
         judged = [lead for lead in choice.derivations if lead.kind != "emg"]
         measures, kinds = [leads.measure_lead(lead) for lead in judged], [x.kind for x in judged]
         found = bad_leads.find_bad_stretches(measures, kinds) if len(judged) > 1 else []
         warnings += [
-            f"'{lead.label}' is {bad[0].cause} {_when(bad)}. It is read, as you named it."
+            Note(
+                "bad_but_read",
+                f"'{lead.label}' is {bad[0].cause} {_when(bad)}. It is read, as you named it.",
+                lead=lead.label,
+            )
             for lead, bad in zip(judged, found, strict=False)
             if bad
         ]
@@ -103,29 +140,48 @@ def _of_stretches(leads: Leads, choice: ChosenLeads) -> list[str]:
 def _of_samples(
     lead: Derivation, own: LeadMeasures, typical: float | None, lossy: bool
 ) -> list[str]:
-    warnings = []
+    warnings: list[str] = []
     if typical and not PLAUSIBLE_RANGE[0] <= typical <= PLAUSIBLE_RANGE[1]:
         warnings.append(
-            f"'{lead.label}' has an implausible amplitude: a typical epoch spans {typical:.3g} µV. "
-            "Check its unit and gain."
+            Note(
+                "amplitude",
+                f"'{lead.label}' has an implausible amplitude: "
+                f"a typical epoch spans {typical:.3g} µV. Check its unit and gain.",
+                lead=lead.label,
+                microvolts=typical,
+            )
         )
     recorded = own.missing <= 0.5
     if recorded.any() and (clipped := own.clipped[recorded].mean()) > _CLIPPED_SHARE:
-        warnings.append(f"'{lead.label}' is clipped in {clipped:.1%} of its samples.")
+        warnings.append(
+            Note(
+                "clipped",
+                f"'{lead.label}' is clipped in {clipped:.1%} of its samples.",
+                lead=lead.label,
+                share=float(clipped),
+            )
+        )
     if lossy and (lost := own.missing[recorded].sum()):
         warnings.append(
-            f"'{lead.label}' is missing {lost * STEP_SECONDS:,.3g} s in short holes "
-            f"({lost / recorded.sum():.2%} of its samples), which are bridged."
+            Note(
+                "holes",
+                f"'{lead.label}' is missing {lost * STEP_SECONDS:,.3g} s in short holes "
+                f"({lost / recorded.sum():.2%} of its samples), which are bridged.",
+                lead=lead.label,
+            )
         )
     return warnings
 
 
-def _of_no_eeg(leads: Leads, choice: ChosenLeads, eeg: dict[int, LeadMeasures]) -> list[str]:
+def _of_no_eeg(choice: ChosenLeads, eeg: dict[int, LeadMeasures], hum: bool) -> list[str]:
     """Warn where every EEG lead that is read looks like noise."""
     if not eeg:
         return []
     live = np.any([own.live for own in eeg.values()], axis=0)
-    sound = [own.live & ~bad_leads.is_suspect(own, bad_leads.BRIEF) for own in eeg.values()]
+    sound = [
+        own.live & ~bad_leads.is_suspect(own, bad_leads.BRIEF, hum=hum, alone=True)
+        for own in eeg.values()
+    ]
     doubtful = live & ~np.any(sound, axis=0)
     stretches = [
         BadStretch(first * STEP_SECONDS, stop * STEP_SECONDS, "noise")
@@ -137,8 +193,12 @@ def _of_no_eeg(leads: Leads, choice: ChosenLeads, eeg: dict[int, LeadMeasures]) 
     when = "" if doubtful.sum() > 0.9 * live.sum() else f" {_when(stretches)}"
     labels = listing(choice.derivations[index].label for index in eeg)
     return [
-        f"No lead looks like EEG{when} ({labels}), so the stages may mean nothing. "
-        f"Check the electrodes, and the reference ({leads.options.flag('reference')})."
+        Note(
+            "no_eeg",
+            f"No lead looks like EEG{when} ({labels}), so the stages may mean nothing. "
+            f"Check the electrodes, and the reference ({option('reference')}).",
+            share=float(doubtful.sum() / live.sum()),
+        )
     ]
 
 

@@ -6,17 +6,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.io.recordings import bad_leads
-from hypnotorch.io.recordings.channels import (
+from hypnotorch.channels import bad_leads
+from hypnotorch.channels.matching import (
     BadStretch,
     Derivation,
     channel_kind,
     electrodes_of,
+    holds_other_signal,
     is_scalp,
 )
-from hypnotorch.io.recordings.measures import LeadMeasures, Terms
-from hypnotorch.io.recordings.recording import Channel, Recording
+from hypnotorch.channels.measures import LeadMeasures, Terms
+from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.naming import option
+from hypnotorch.notes import Note
+from hypnotorch.recording import Channel, Recording
 
 AVERAGE = "average"
 
@@ -36,12 +39,10 @@ class ReferencedLeads:
 
 
 def against_mastoids(
-    recording: Recording,
-    usable: Sequence[int],
-    measure: Callable[[Terms], LeadMeasures],
-    option: str,
+    recording: Recording, usable: Sequence[int], measure: Callable[[Terms], LeadMeasures]
 ) -> ReferencedLeads:
     """Read the electrodes that share a lead with a mastoid against the opposite one."""
+    usable = [index for index in usable if not holds_other_signal(recording.channels[index])]
     parts = {index: electrodes_of(recording.channels[index]) for index in usable}
     kinds = {index: channel_kind(recording.channels[index]) for index in usable}
     sites = {index: own for index, own in parts.items() if own and _is_electrode(own, kinds[index])}
@@ -65,8 +66,12 @@ def against_mastoids(
             if not common:
                 labels = listing(recording.channels[index].label for index in scalp)
                 result.notes.append(
-                    f"The reference of {labels} is unknown, and no mastoid can be subtracted. "
-                    f"Unless they were recorded against a mastoid, name another with {option}."
+                    Note(
+                        "unknown_reference",
+                        f"The reference of {labels} is unknown, and no mastoid can be subtracted. "
+                        "Unless they were recorded against a mastoid, name another with "
+                        f"{option('reference')}.",
+                    )
                 )
             continue
         for index in members:
@@ -82,7 +87,7 @@ def against_mastoids(
 
 
 def against_named(
-    recording: Recording, usable: Sequence[int], reference: int | None, option: str
+    recording: Recording, usable: Sequence[int], reference: int | None
 ) -> ReferencedLeads:
     """Read every electrode against one channel, or with None against their average."""
     channels = recording.channels
@@ -93,9 +98,9 @@ def against_named(
     scalp = [i for i in eeg if _common_lead(channels[i]) == common and i not in own]
     if len(scalp) < (2 if reference is None else 1):
         raise HypnotorchError(
-            f"{option} cannot apply to {recording.name}: too few of its EEG channels "
+            f"{option('reference')} cannot apply to {recording.name}: too few of its EEG channels "
             f"({listing(channels[index].label for index in eeg)}) were recorded against the same "
-            f"lead as that reference. Leave {option} out."
+            f"lead as that reference. Leave {option('reference')} out."
         )
     if reference is None:
         sides = [(name, *common) for name in _MASTOIDS[0]]
@@ -191,12 +196,24 @@ def _sound_mastoids(
         share = (flat | loose).sum() / max(recorded.sum(), 1)
         if share > 0.5:
             cause = stretches[0].cause if loose.sum() > flat.sum() and stretches else "flat"
-            notes.append(f"The mastoid '{label}' is {cause}, so it is not subtracted.")
+            notes.append(
+                Note(
+                    "bad_mastoid",
+                    f"The mastoid '{label}' is {cause}, so it is not subtracted.",
+                    lead=label,
+                )
+            )
         else:
             found[index], shares[index] = stretches, share
     # One that holds all night serves both sides better than one that comes off.
     for index in [i for i in found if shares[i] > min(shares.values()) + 0.05]:
         label = recording.channels[index].label
-        notes.append(f"The mastoid '{label}' comes off in the night, so it is not subtracted.")
+        notes.append(
+            Note(
+                "mastoid_comes_off",
+                f"The mastoid '{label}' comes off in the night, so it is not subtracted.",
+                lead=label,
+            )
+        )
         del found[index]
     return found

@@ -3,9 +3,17 @@
 import re
 from dataclasses import replace
 
+from hypnotorch.channels.matching import (
+    LOWEST_SFREQ,
+    channel_kind,
+    electrodes,
+    holds_other_signal,
+    kind_of,
+    names_other_signal,
+)
 from hypnotorch.errors import listing
-from hypnotorch.io.recordings.channels import LOWEST_SFREQ, channel_kind, electrodes, kind_of
-from hypnotorch.io.recordings.recording import Channel, Recording
+from hypnotorch.notes import Note
+from hypnotorch.recording import Channel, Recording
 
 # The electrodes of EGI's HydroCel nets that lie nearest to these sites, by the net's size.
 NET_SITES = ("C3", "C4", "F3", "F4", "O1", "O2", "M1", "M2")
@@ -23,11 +31,9 @@ _WEARABLES = {
     "a Bitbrain headband": r"hb \d",
     "an ear device": r"e[lr][abceikt]|(?:ear ?)?[lr](?:0?[1-9]|10)[ab]?|(?:[lr] )?ear(?: ?[lr\d])?",
 }
-_OTHER_SIGNALS = re.compile(
-    r"ecg|ekg|resp|flow|nasal|thor|chest|abd|snor|sp?a?o2|pleth|puls|ppg|leg|pos|temp|light|acc"
-    r"|gyro|imu|aux|stat|sti|trig|mark|event|annot|imp|ohm|batt|gsr|eda|press|^hr$",
-    re.IGNORECASE,
-)
+_NO_EEG = re.compile(
+    r"leg|aux|sti|o2|pos|acc", re.IGNORECASE
+)  # beside the words that say so of any label
 
 
 def identify_channels(recording: Recording) -> None:
@@ -39,8 +45,11 @@ def identify_channels(recording: Recording) -> None:
     found = [c for c in unknown if any(_matches(c, pattern) for pattern in _WEARABLES.values())]
     if not found and (found := [c for c in unknown if c.typed_eeg]):
         recording.notes.append(
-            f"No label is recognised as EEG, so the channel types are trusted: "
-            f"{listing(c.label for c in found)}. Name the channels if that is wrong."
+            Note(
+                "typed_eeg",
+                f"No label is recognised as EEG, so the channel types are trusted: "
+                f"{listing(c.label for c in found)}. Name the channels if that is wrong.",
+            )
         )
     recording.channels = [replace(c, kind="eeg") if c in found else c for c in recording.channels]
 
@@ -66,7 +75,12 @@ def _eeg(recording: Recording) -> list[Channel]:
 
 def _could_be_eeg(channel: Channel) -> bool:
     is_open = channel.kind is None and kind_of(channel.label) == "other"
-    return is_open and channel.sfreq >= LOWEST_SFREQ and not _OTHER_SIGNALS.search(channel.label)
+    is_other = names_other_signal(channel.label) or holds_other_signal(channel)
+    return (
+        is_open
+        and channel.sfreq >= LOWEST_SFREQ
+        and not (is_other or _NO_EEG.search(channel.label))
+    )
 
 
 def _matches(channel: Channel, pattern: str) -> bool:
@@ -91,4 +105,4 @@ def _identify_net(recording: Recording) -> None:
     note = f"E1 to E{highest} are taken to be the EEG of a geodesic net"
     if sites:
         note += ", with " + listing(f"E{number} as {site}" for number, site in sites.items())
-    recording.notes.append(f"{note}. Name the channels if that is wrong.")
+    recording.notes.append(Note("geodesic_net", f"{note}. Name the channels if that is wrong."))

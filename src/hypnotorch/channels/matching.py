@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.io.recordings.recording import Channel, Recording, microvolts_per
+from hypnotorch.naming import option
+from hypnotorch.notes import Note
+from hypnotorch.recording import Channel, Recording, microvolts_per
 
 LOWEST_SFREQ = 20.0  # slower channels cannot hold sleep EEG
 
@@ -19,6 +21,17 @@ _SYNONYMS = {
 _DECORATION = ("ref", "eeg", "eog", "psg", "raw")
 _SCALP = r"(?:fp|af|fc|ft|cp|tp|po|f|c|t|p|o)(?:z|10|[1-9])"
 _ELECTRODE = rf"{_SCALP}|[ame][12]|[lr]oc"
+# Sensors are numbered as electrodes are: O2 is also oxygen, T1 a temperature and P1 a pressure.
+_OTHER_SIGNALS = re.compile(
+    r"%|ecg|ekg|ohm|flow|therm|press|pleth|(?<![a-z])(?:imp|resp|breath|nasal|nose|oral|cannula|thor"
+    r"|chest|abd|belt|effort|snor|sound|mic|sat|s[pa]o2|(?:et|tc)?p?co2|oxy|oxi|puls|heart|hr\b|ppg"
+    r"|temp(?!oral)|pos(?!t)|light|acc|gyro|imu|c?pap\b|leak|vol(?:ume)?\b|level|conc|gas|rate|stat"
+    r"|trig|mark|event|annot|batt|gsr|eda\b|quality)"
+)
+_OTHER_UNITS = re.compile(
+    r"%|percent|°|deg|celsius|cm ?h2[o0]|mm ?hg|torr|m?bar|[hk]?pa$|m?l(?:/|pm|$)|/min|[br]pm|hz"
+    r"|[km]?(?:ohm|ω)|m?g$|m/s|db|lux|[uµμ]s$",
+)
 
 
 class BadStretch(NamedTuple):
@@ -75,17 +88,33 @@ def kind_of(label: str) -> str:
         return "other"
     if re.search(r"emg|chin|submental|mentalis", text):
         return "emg"
-    if "leg" in text:
+    if "leg" in text or names_other_signal(label):
         return "other"
     if "eog" in text or parts[0] in ("e1", "e2"):
         return "eog"
     return "eeg" if "eeg" in text or is_scalp(parts[0]) else "other"
 
 
+def names_other_signal(label: str) -> bool:
+    """Whether a word of a label names a signal that is no EEG, like "O2 Sat" or "T1Temp"."""
+    words = re.sub(r"(?<=[a-z\d])(?=[A-Z][a-z])", " ", label).replace("_", " ")
+    return _OTHER_SIGNALS.search(words.casefold()) is not None
+
+
+def holds_other_signal(channel: Channel) -> bool:
+    """Whether a channel's unit or its sensor's type says that it is no lead."""
+    in_other_unit = _OTHER_UNITS.match(channel.unit.strip("[] ").casefold())
+    return bool(
+        in_other_unit
+        or (names_other_signal(channel.sensor) and "electrode" not in channel.sensor.lower())
+    )
+
+
 def channel_kind(channel: Channel) -> str:
     """Return a channel's kind. One that is too slow, like MESA's `EEG1_Off`, is a status."""
     kind = channel.kind or kind_of(channel.label)
-    return "other" if kind in ("eeg", "eog") and channel.sfreq < LOWEST_SFREQ else kind
+    is_no_lead = channel.sfreq < LOWEST_SFREQ or holds_other_signal(channel)
+    return "other" if kind in ("eeg", "eog") and is_no_lead else kind
 
 
 def labels_of_kind(recording: Recording, kind: str) -> list[str]:
@@ -118,10 +147,10 @@ def unique_labels(recording: Recording) -> list[str]:
     ]
 
 
-def find(recording: Recording, name: str, option: str) -> Derivation | None:
+def find(recording: Recording, name: str) -> Derivation | None:
     """Match `name` to a channel, or derive it from two that share a reference."""
     labels = unique_labels(recording)
-    parts = [electrodes_of(channel) for channel in recording.channels]
+    parts = [() if holds_other_signal(c) else electrodes_of(c) for c in recording.channels]
     wanted, kind = electrodes(name), kind_of(name)
 
     def same(index: int) -> bool:  # "EEG L" is not "EOG L"
@@ -134,7 +163,8 @@ def find(recording: Recording, name: str, option: str) -> Derivation | None:
     if len(matches) > 1:
         raise HypnotorchError(
             f"{recording.name} has several channels that could be '{name}': "
-            f"{listing(repr(labels[index]) for index in matches)}. Choose one with {option}."
+            f"{listing(repr(labels[index]) for index in matches)}. "
+            f"Choose one with {option('channels')}."
         )
     if matches:
         index = matches[0]
@@ -154,45 +184,58 @@ def find(recording: Recording, name: str, option: str) -> Derivation | None:
                 if parts.count(own) > 1 or parts.count(other) > 1:
                     raise HypnotorchError(
                         f"{recording.name} repeats a label that '{name}' would be derived from. "
-                        f"Choose among {listing(labels, most=20)} with {option}."
+                        f"Choose among {listing(labels, most=20)} with {option('channels')}."
                     )
                 label = f"{labels[plus]} {'minus' if sign < 0 else 'plus'} {labels[second]}"
                 return Derivation(label, kind, ((plus, 1), (second, sign)), derived=True)
     return None
 
 
-def missing_channel_error(
-    recording: Recording, names: Sequence[str], option: str
-) -> HypnotorchError:
+def missing_channel_error(recording: Recording, names: Sequence[str]) -> HypnotorchError:
     """Return the error for a recording that has none of `names`."""
     kind = kind_of(names[0]).replace("other", "eeg")
     alike = labels_of_kind(recording, kind)
     offer = f"{kind.upper()} channels" if alike else "channels"
     return HypnotorchError(
         f"{recording.name} has no channel {' or '.join(map(repr, names))}. Its {offer} are "
-        f"{listing(alike or unique_labels(recording), most=20)}: choose with {option}."
+        f"{listing(alike or unique_labels(recording), most=20)}: choose with {option('channels')}."
     )
 
 
-def select(recording: Recording, names: Sequence[str], option: str) -> list[Derivation]:
-    """Find each of `names`, or fail and name the `option` that chooses others."""
+def select(recording: Recording, names: Sequence[str]) -> list[Derivation]:
+    """Find each of `names`, or fail and say which there are."""
     derivations = []
     for name in names:
-        if not (found := find(recording, name, option)):
-            raise missing_channel_error(recording, [name], option)
+        if not (found := find(recording, name)):
+            raise missing_channel_error(recording, [name])
         derivations.append(found)
     return derivations
 
 
 def describe(recording: Recording, names: Sequence[str], found: Sequence[Derivation]) -> list[str]:
     """Say what was derived, and which units had to be assumed."""
-    notes = []
+    notes: list[str] = []
     for name, derivation in zip(names, found, strict=True):
         if derivation.derived:
-            notes.append(f"'{name}' is derived as {derivation.label}.")
+            notes.append(Note("derived", f"'{name}' is derived as {derivation.label}.", lead=name))
         for index, _ in derivation.terms:
             channel = recording.channels[index]
-            if microvolts_per(channel.unit) is None:
+            if channel.unit_is_guessed:
+                notes.append(
+                    Note(
+                        "unit_by_size",
+                        f"Channel '{channel.label}' has no unit, and by its size is taken to be in "
+                        "V. If that is wrong, scale it to volts and give it a type in MNE.",
+                        lead=channel.label,
+                    )
+                )
+            elif microvolts_per(channel.unit) is None:
                 unit = f"the unit '{channel.unit}'" if channel.unit else "no unit"
-                notes.append(f"Channel '{channel.label}' has {unit}, and is taken to be in µV.")
+                notes.append(
+                    Note(
+                        "no_unit",
+                        f"Channel '{channel.label}' has {unit}, and is taken to be in µV.",
+                        lead=channel.label,
+                    )
+                )
     return notes

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from hypnotorch.io.recordings import channels
-from hypnotorch.io.recordings.channels import electrodes, kind_of
-from hypnotorch.io.recordings.leads import Leads
-from hypnotorch.io.recordings.montage import (
+from hypnotorch.channels import matching
+from hypnotorch.channels.leads import Leads
+from hypnotorch.channels.matching import electrodes, kind_of
+from hypnotorch.channels.montage import (
     Mode,
     Montage,
     Slots,
@@ -16,7 +16,6 @@ from hypnotorch.io.recordings.montage import (
     with_bad_stretches,
 )
 
-_OPTION = "data.channels"
 _MOST_JUDGED = 6
 
 
@@ -31,11 +30,11 @@ def choose_for_cohort(
     """
 
     def everywhere(name: str) -> bool:
-        return all(has_any(leads, [name], _OPTION) for leads in cohort)
+        return all(has_any(leads, [name]) for leads in cohort)
 
     def offered_everywhere(name: str) -> bool:
         return everywhere(name) and not any(
-            name in unwanted or leads.avoids(name, _OPTION)
+            name in unwanted or leads.avoids(name)
             for leads, unwanted in zip(cohort, bad, strict=True)
         )
 
@@ -66,14 +65,14 @@ def choose_for_cohort(
             notes.append(f"It does without '{name}'.")
     if all(slot_kind(slot) == "eog" for slot in slots):
         odd = next((leads for leads in cohort if not leads.offered("eeg")), cohort[-1])
-        raise no_eeg_error(odd, "'data.channels=[A,B]' or a channels column in data.manifest")
+        raise no_eeg_error(odd)
     return Montage(slots, [slot_kind(slot) for slot in slots], mode, "cohort"), notes
 
 
 def _bad_all_night(leads: Leads, kind: str) -> set[str]:
     """Return those of the best EEG leads that hold no EEG."""
     names = leads.offered("eeg")[:_MOST_JUDGED] if kind == "eeg" else []
-    found = [lead for name in names if (lead := leads.find_offered(name, _OPTION))]
+    found = [lead for name in names if (lead := leads.find_offered(name))]
     return {
         lead.label for lead in with_bad_stretches(leads, found) if is_bad_all_night(lead, leads)
     }
@@ -82,4 +81,4 @@ def _bad_all_night(leads: Leads, kind: str) -> set[str]:
 def _best_first(offers: list[list[str]]) -> list[str]:
     """Return each recording's best label once: central ones first, then the commonest."""
     best = [labels[0] for labels in offers]
-    return sorted(dict.fromkeys(best), key=lambda label: (channels.rank(label), -best.count(label)))
+    return sorted(dict.fromkeys(best), key=lambda label: (matching.rank(label), -best.count(label)))

@@ -44,6 +44,8 @@ class Channel:
     kind: str | None = None  # "eeg", "eog", "emg" or "other"; None leaves it to the label
     typed_eeg: bool = False  # The file calls it EEG, as MNE does every channel by default.
     marked_bad: bool = False  # by MNE's `bads` or BIDS's `status`
+    sensor: str = ""  # EDF's transducer type
+    unit_is_guessed: bool = False
     site: str | None = None  # its electrode, where the label does not name one
     mean_of: tuple[int, ...] = ()  # for a computed reference, the channels that it averages
 
@@ -74,6 +76,7 @@ class Recording(ABC):
     start: StartTime | None
     notes: list[str]
     simulated: bool = False
+    is_cut_off: bool = False
     labelled_by_user: bool = False  # as the rows of an array are
     may_lose_samples: bool = True  # whether its format can hold NaN
 
@@ -160,3 +163,32 @@ class Recording(ABC):
         if len(np.unique(excerpt)) < 20:  # too plain to tell nights apart
             return None
         return hashlib.sha256(excerpt.tobytes()).hexdigest()[:16]
+
+
+def bridge_holes(signal: Signal) -> Signal:
+    """Return the signal with each run of NaN or infinity filled from both of its sides.
+
+    The samples before a hole are mirrored into it, and fade into the mirror image of those
+    after it. A straight line would have no power, which looks like a dead lead to a network.
+    """
+    lost = ~np.isfinite(signal)
+    if lost.all():
+        return np.zeros_like(signal)
+    edges = np.flatnonzero(np.diff(lost, prepend=False, append=False))
+    before, after = edges[::2] - 1, edges[1::2]
+    last = len(signal) - 1
+    holes = np.flatnonzero(lost)
+    if not len(holes):
+        return signal
+    # Straight lines come first, since a mirror image can reach into another hole.
+    rims = np.union1d(before[before >= 0], after[after <= last])
+    filled = signal.copy()
+    filled[holes] = np.interp(holes, rims, signal[rims])
+    lengths = after - before - 1
+    before, after = np.repeat(before, lengths), np.repeat(after, lengths)
+    weight = (holes - before) / (after - before)
+    weight[before < 0], weight[after > last] = 1, 0
+    onward = filled[np.clip(2 * before - holes, 0, last)]
+    backward = filled[np.clip(2 * after - holes, 0, last)]
+    filled[holes] = (1 - weight) * onward + weight * backward
+    return filled

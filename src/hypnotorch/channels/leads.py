@@ -6,11 +6,19 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
+from hypnotorch.channels import matching, references
+from hypnotorch.channels.matching import Derivation, electrodes, electrodes_of
+from hypnotorch.channels.measures import (
+    STEP_SECONDS,
+    LeadMeasures,
+    Measurer,
+    Terms,
+    measure,
+    steps_of,
+)
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.io.recordings import channels, references
-from hypnotorch.io.recordings.channels import Derivation, electrodes, electrodes_of
-from hypnotorch.io.recordings.measures import STEP_SECONDS, LeadMeasures, Terms, measure
-from hypnotorch.io.recordings.recording import Channel, Recording
+from hypnotorch.naming import calling, option
+from hypnotorch.recording import Channel, Recording
 
 AUTO, NONE = ("auto",), ("none",)
 
@@ -23,13 +31,12 @@ class LeadOptions:
     exclude: tuple[str, ...] = ()
     keep_bad_leads: bool = False  # whether they are marked as bad or found to be
     human: bool = True  # Mastoids and the usual amplitudes mean nothing in an animal.
-    prefix: str = "--"  # what the user types before an option's name
 
     def __post_init__(self) -> None:
         words = {"auto", "none", references.AVERAGE} & {name.lower() for name in self.reference}
         if not self.reference or (words and len(self.reference) > 1):
             raise HypnotorchError(
-                f"{self.flag('reference')} takes one of auto, none and average, or else labels."
+                f"{option('reference')} takes one of auto, none and average, or else labels."
             )
         if words:
             object.__setattr__(self, "reference", tuple(words))
@@ -39,15 +46,11 @@ class LeadOptions:
         """Whether the user asks for a reference of their own."""
         return self.reference not in (AUTO, NONE)
 
-    def flag(self, name: str) -> str:
-        """Spell an option as the user would type it."""
-        return self.prefix + (name.replace("_", "-") if self.prefix == "--" else name)
-
     def check_named_channels(self, names: Iterable[str]) -> None:
         """Refuse what would alter or drop channels that the user has named."""
         if self.names_reference:
             raise HypnotorchError(
-                f"{self.flag('reference')} cannot apply, since the channels that you name are "
+                f"{option('reference')} cannot apply, since the channels that you name are "
                 "never altered. Name each with its reference instead, like C3-M2 or C3-average."
             )
         if both := [n for n in names if any(_covers(entry, n) for entry in self.exclude)]:
@@ -65,7 +68,7 @@ class LeadOptions:
                 return
         if unmatched and labels:
             raise HypnotorchError(
-                f"{self.flag('exclude')} names {listing(sorted(unmatched))}, which no recording "
+                f"{option('exclude')} names {listing(sorted(unmatched))}, which no recording "
                 f"has. Choose from {listing(labels, most=30)}."
             )
 
@@ -75,16 +78,21 @@ class Leads:
 
     Args:
         measurer: Measures a lead of the recording. Training passes one that keeps its results.
+        span: The seconds between which the model reads, and so leads are judged.
     """
 
     def __init__(
         self,
         recording: Recording,
         options: LeadOptions = LeadOptions(),
-        measurer: Callable[[Recording, Terms], LeadMeasures] = measure,
+        measurer: Measurer = measure,
+        span: tuple[float, float] | None = None,
     ) -> None:
         self.recording, self.options = recording, options
-        self.measure: Callable[[Terms], LeadMeasures] = cache(partial(measurer, recording))
+        self.steps = steps_of(recording, span)
+        self.measure: Callable[[Terms], LeadMeasures] = cache(
+            partial(measurer, recording, self.steps)
+        )
         self.excluded: dict[int, str] = {}  # the reason, by the channel's index
         for index, channel in enumerate(recording.channels):
             if any(_covers_channel(entry, channel) for entry in options.exclude):
@@ -95,21 +103,22 @@ class Leads:
     @cached_property
     def referenced(self) -> references.ReferencedLeads:
         """The derivations that `reference` makes of the stored channels."""
-        options, option = self.options, self.options.flag("reference")
+        options = self.options
         if options.reference == NONE or (options.reference == AUTO and not options.human):
             return references.ReferencedLeads()
         if options.reference == AUTO:
-            return references.against_mastoids(self.recording, self._usable, self.measure, option)
+            return references.against_mastoids(self.recording, self._usable, self.measure)
         reference = None
         if options.reference != (references.AVERAGE,):
-            reference = self._reference(options.reference, option)
+            with calling("channels", option("reference")):
+                reference = self._reference(options.reference)
             if reference is None:
-                labels = listing(channels.unique_labels(self.recording), most=30)
+                labels = listing(matching.unique_labels(self.recording), most=30)
                 raise HypnotorchError(
                     f"{self.recording.name} lacks the reference {listing(options.reference)}. "
-                    f"Give {option} one of {labels}."
+                    f"Give {option('reference')} one of {labels}."
                 )
-        return references.against_named(self.recording, self._usable, reference, option)
+        return references.against_named(self.recording, self._usable, reference)
 
     @property
     def has_chosen(self) -> bool:
@@ -118,42 +127,43 @@ class Leads:
 
     def offered(self, kind: str) -> list[str]:
         """Return the leads of a kind that may be chosen, the best for staging first."""
-        labels = channels.unique_labels(self.recording)
+        labels = matching.unique_labels(self.recording)
         unused = {labels[index] for index in (*self.excluded, *self.referenced.replaced)}
-        stored = [x for x in channels.labels_of_kind(self.recording, kind) if x not in unused]
+        stored = [x for x in matching.labels_of_kind(self.recording, kind) if x not in unused]
         derived = [
             derivation.label
             for derivation in self.referenced.derivations
             if derivation.kind == kind
             and not any(_covers(entry, derivation.label) for entry in self.options.exclude)
         ]
-        return sorted([*stored, *derived], key=channels.rank) if derived else stored
+        return sorted([*stored, *derived], key=matching.rank) if derived else stored
 
-    def find_offered(self, name: str, option: str) -> Derivation | None:
+    def find_offered(self, name: str) -> Derivation | None:
         """Return one of the offered leads, or else whatever `find` makes of the name."""
         own = (d for d in self.referenced.derivations if d.label == name)
-        return next(own, None) or self.find(name, option)
+        return next(own, None) or self.find(name)
 
-    def find(self, name: str, option: str) -> Derivation | None:
+    def find(self, name: str) -> Derivation | None:
         """Match a name to a channel, or derive it, as C3-M2, C3-M1+M2 and C3-average can be."""
-        if found := channels.find(self.recording, name, option):
+        if found := matching.find(self.recording, name):
             return found
         electrode, dash, against = name.rpartition("-")
-        index = self._stored(electrode, option) if dash else None
+        index = self._stored(electrode) if dash else None
         if index is None:
             return None
         if against.lower() == references.AVERAGE:
-            average = references.against_named(self.recording, self._usable, None, name)
+            with calling("reference", name):
+                average = references.against_named(self.recording, self._usable, None)
             reference: int | None = average.derivations[0].terms[1][0]
         else:
-            reference = self._reference(against.split("+"), option)
+            reference = self._reference(against.split("+"))
         if reference is None:
             return None
         return references.subtract(self.recording, index, reference)
 
-    def avoids(self, name: str, option: str) -> bool:
+    def avoids(self, name: str) -> bool:
         """Whether `name` is an electrode that has a reference here, or has an unsound mastoid."""
-        lead = self.find(name, option)
+        lead = self.find(name)
         if lead is None:
             return False
         if len(lead.terms) == 1:
@@ -166,7 +176,7 @@ class Leads:
         if not lead.unreferenced:
             return whole
         middles = STEP_SECONDS * (np.arange(len(whole.span)) + 0.5)
-        alone = channels.epochs_in(lead.unreferenced, middles)
+        alone = matching.epochs_in(lead.unreferenced, middles)
         parts = zip(self.measure(lead.terms[:1]), whole, strict=True)
         return LeadMeasures(*(np.where(alone, own.T, both.T).T for own, both in parts))
 
@@ -180,8 +190,8 @@ class Leads:
         stored = (i for i, channel in enumerate(self.recording.channels) if not channel.mean_of)
         return [index for index in stored if index not in self.excluded]
 
-    def _stored(self, name: str, option: str) -> int | None:
-        found = channels.find(self.recording, name, option) if name else None
+    def _stored(self, name: str) -> int | None:
+        found = matching.find(self.recording, name) if name else None
         if found and not found.derived:
             return found.terms[0][0]
         alike = [
@@ -191,11 +201,11 @@ class Leads:
 
     def _share_a_lead(self) -> bool:
         """Whether all the EEG is against one lead, so that C3 can mean the channel C3-Cz."""
-        eeg = channels.labels_of_kind(self.recording, "eeg")
+        eeg = matching.labels_of_kind(self.recording, "eeg")
         return len({electrodes(label)[1:] for label in eeg}) == 1
 
-    def _reference(self, names: Sequence[str], option: str) -> int | None:
-        found = [self._stored(name, option) for name in names]
+    def _reference(self, names: Sequence[str]) -> int | None:
+        found = [self._stored(name) for name in names]
         members = [index for index in found if index is not None]
         if len(members) < len(names):
             return None
@@ -218,4 +228,4 @@ def _covers_channel(entry: str, channel: Channel) -> bool:
 def _matches_any(entry: str, recording: Recording) -> bool:
     if any(_covers_channel(entry, channel) for channel in recording.channels):
         return True
-    return channels.find(recording, entry, "another label") is not None
+    return matching.find(recording, entry) is not None

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from hypnotorch.channels.matching import BadStretch
+from hypnotorch.channels.measures import STEP_SECONDS, LeadMeasures
 from hypnotorch.hypnogram import find_stretches
-from hypnotorch.io.recordings.channels import BadStretch
-from hypnotorch.io.recordings.measures import STEP_SECONDS, LeadMeasures
 
 Mask = NDArray[np.bool_]
 Values = NDArray[np.float64]
@@ -59,16 +59,21 @@ def find_bad_stretches(
     ]
 
 
-def is_suspect(lead: LeadMeasures, window: int) -> Mask:
-    """Return where a lead, taken by itself, looks like no EEG for `window` steps or more."""
+def is_suspect(lead: LeadMeasures, window: int, *, hum: bool = True, alone: bool = False) -> Mask:
+    """Return where a lead, taken by itself, looks like no EEG for `window` steps or more.
+
+    Args:
+        hum: Count mains hum, which does no harm to a model that filters it out.
+        alone: No other lead will confirm the doubt, so excuse a steady stretch of any length.
+    """
     live = lead.live
     shapes = _shapes(lead)[live]
     suspect = np.zeros(len(live), bool)
     if len(shapes) >= _FEWEST_STEPS:
         length = min(window, len(shapes))
         steady = _covered(_variation(shapes, length)[0] < _STEADY, length)
-        suspect[live] = _without_steady_sleep(steady, np.log(lead.bands[live] + 1e-30))
-        humming = (lead.mains > _HUM * lead.bands.sum(axis=1))[live]
+        suspect[live] = _without_steady_sleep(steady, np.log(lead.bands[live] + 1e-30), alone)
+        humming = hum & (lead.mains > _HUM * lead.bands.sum(axis=1))[live]
         aimless = _variation(shapes, length)[1] < _PERSISTS
         suspect[live] |= humming & _covered(aimless, length)
     if len(shapes) >= LONG:  # A loose lead pops, so its spectrum varies but does not carry over.
@@ -112,11 +117,11 @@ def as_stretches(bad: Mask, lead: LeadMeasures) -> tuple[BadStretch, ...]:
     return tuple(stretches)
 
 
-def _without_steady_sleep(steady: Mask, log_powers: NDArray[np.floating]) -> Mask:
+def _without_steady_sleep(steady: Mask, log_powers: NDArray[np.floating], any_length: bool) -> Mask:
     """Deep sleep can be as steady as noise, but the same spectrum recurs in the rest of a night."""
     result = steady.copy()
     for first, stop in find_stretches(steady):
-        if steady[first] and stop - first < LONG:
+        if steady[first] and (any_length or stop - first < LONG):
             distances = np.abs(log_powers[~steady] - log_powers[first:stop].mean(axis=0))
             result[first:stop] = (distances.max(axis=1) < _ALIKE).sum() < 3
     return result

@@ -1,0 +1,23 @@
+"""A hypnogram as a file gave it."""
+
+from dataclasses import dataclass
+
+from hypnotorch.hypnogram import Hypnogram
+
+
+@dataclass(frozen=True)
+class FileHypnogram(Hypnogram):
+    """The stages of a file, with what its reader found out beside them."""
+
+    row_seconds: float | None = None  # what a row was taken to last, if the file only counts them
+    counter: str = ""  # the title of the column that counts them
+    timed: bool = True  # False for a bare list, which says nothing of when it applies
+    may_be_elapsed: bool = False  # `start` could be a time into the recording, like 00:10:00
+    n_unlisted: int = 0  # epochs that the file skips, as opposed to marking them unscored
+    n_from_model: int = 0  # epochs of a reviewed file that nobody looked at, and are unscored here
+    notes: tuple[str, ...] = ()  # what was assumed in reading it
+    open_ended: bool = False  # the file lists changes of stage, and not when the last one ends
+    lights_off: tuple[float, ...] = ()  # the file's marks, in the same seconds as `origin`
+    lights_on: tuple[float, ...] = ()
+    unused_map: tuple[str, ...] = ()  # keys of the stage map that match nothing in the file
+    reading: tuple[tuple[str, str], ...] = ()  # how it was read, like ("unit", "seconds")
