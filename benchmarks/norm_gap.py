@@ -6,10 +6,10 @@ Usage: norm_gap.py RUN ...
 import sys
 from pathlib import Path
 
-from hypnotorch.evaluation.splits import predict_split
+from lightning import Trainer
 
 import hypnotorch
-from hypnotorch.evaluation.metrics import score_nights
+from hypnotorch.data import Nights
 from hypnotorch.runs.folder import RunFolder
 from hypnotorch.tasks import batch_norms
 from hypnotorch.terminal import print_table
@@ -17,13 +17,15 @@ from hypnotorch.terminal import print_table
 
 def gap(folder: Path) -> list[str]:
     own = [o for o in RunFolder(folder).record["overrides"] if o.startswith("data")]
-    task, _ = hypnotorch.build(f"init={folder}", *own)
+    module, data = hypnotorch.build(f"init={folder}", *own)
+    nights = data.with_sampling(Nights()).train_dataloader()
+    trainer = Trainer(logger=False, enable_progress_bar=False)
 
     def kappa() -> str:
-        return f"{score_nights(predict_split(task.network, task.data, 'train'))['kappa']:.3f}"
+        return f"{trainer.test(module, nights, verbose=False)[0]['test/kappa']:.3f}"
 
     exported = kappa()
-    batch_norms.reestimate(task, batch_norms.fixed_sample(task.windows, task.sampler))
+    batch_norms.reestimate(module, data.fixed_sample())
     return [str(folder), exported, kappa()]
 
 

@@ -71,8 +71,8 @@ def loop_overhead(model: str, folder: Path, n_steps: int) -> float:
         for _ in range(9):
             optimizer.zero_grad()
             task.loss(task(x).flatten(0, 1), labels.flatten()).backward()
-            if task.recipe.gradient_clip:
-                torch.nn.utils.clip_grad_norm_(task.parameters(), task.recipe.gradient_clip)
+            if task.gradient_clip:
+                torch.nn.utils.clip_grad_norm_(task.parameters(), task.gradient_clip)
             optimizer.step()
         ratios.append((starts[-1] - starts[-10]) / (time.perf_counter() - began))
 

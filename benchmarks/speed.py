@@ -35,7 +35,7 @@ import hypnotorch
 from hypnotorch.channels.montage import Montage
 from hypnotorch.cli.process import keep_freed_memory
 from hypnotorch.data.datasets import EpochDataset
-from hypnotorch.data.nights import open_night, prepare_night
+from hypnotorch.data.nights import open_listed, prepare_night
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.samplers import EpochSampler
 from hypnotorch.data.sources.source import Night
@@ -58,10 +58,10 @@ for path in sys.argv[1:]:
 def our_windows(psg: Path, hypnogram: Path) -> StoredNight:
     options = DataOptions(name="", wake_margin_minutes=30)
     cache = Path(tempfile.mkdtemp(dir="."))
-    opened = open_night(Night("night", "SC00", psg, (hypnogram,)), options, cache)
+    opened = open_listed(Night("night", "SC00", psg, (hypnogram,)), options, cache)
     montage = Montage([[name] for name in CHANNELS[:2]], ["eeg"] * 2)
     input_spec = InputSpec(montage, Preprocessing(h_freq=30, normalize="epoch"))
-    return prepare_night(opened, input_spec, cache).windows
+    return prepare_night(opened, options, input_spec, cache).windows
 
 
 def their_windows(psg: Path, hypnogram: Path) -> Any:
@@ -88,7 +88,7 @@ def stepper(module: nn.Module, loss: Callable[..., Tensor], fused: bool) -> Call
     """Our tasks fuse Adam on the CPU; the peers get PyTorch's default, as in their examples."""
     optimizer = torch.optim.Adam(module.parameters(), 1e-4, fused=fused or None)
 
-    def step(*batch: Tensor) -> None:
+    def step(*batch: Any) -> None:
         module.train()
         optimizer.zero_grad()
         loss(*batch).backward()
@@ -117,7 +117,7 @@ def data_cases() -> Iterator[Case]:
     files = write_night(Path("day"), hours_awake=14)
     yield (
         "22-hour file to windows",
-        8,
+        6,
         lambda: our_windows(*files),
         lambda: their_windows(*files),
         7,
@@ -140,7 +140,7 @@ def data_cases() -> Iterator[Case]:
 
     alone = ["data.root=day", "data.wake_margin_minutes=30", "data.split={val:[],test:[]}"]
     task, data = hypnotorch.build("ssl=relative_positioning", "data=folder", *alone)
-    our_step = stepper(task, lambda *batch: task.training_step(batch), fused=True)
+    our_step = stepper(task, task.training_step, fused=True)
     pairs = data.train_dataloader()
     embedder = SleepStagerChambon2018(
         n_chans=2, n_conv_chs=16, drop_prob=0, apply_batch_norm=True, **SIZES | {"n_outputs": 100}
@@ -164,7 +164,7 @@ def data_cases() -> Iterator[Case]:
     yield (
         "relative-positioning pass",
         4,
-        lambda: [our_step(*batch) for batch in pairs],
+        lambda: [our_step(batch) for batch in pairs],
         their_pass,
         3,
     )

@@ -13,9 +13,7 @@ from nbclient import NotebookClient
 from omegaconf import OmegaConf
 
 import hypnotorch
-from hypnotorch.experiments import train
 from hypnotorch.experiments.compose import compose
-from hypnotorch.experiments.initial_model import initial_model
 from hypnotorch.options import flatten
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,8 +42,9 @@ def placeholders(trained, nights, published_weights):
     """Make the names that stand for the reader's own files exist."""
     for name in ("RUN", "RUNS", "logs/demo/run", "logs/seeds", "logs/tiny"):
         shutil.copytree(trained, name)
-    for name in ("PSGS", "MICE", "data/simulated"):
-        shutil.copytree(nights, name, ignore=shutil.ignore_patterns("SC40[1-4]*"))
+    for name, others in (("PSGS", "3-4"), ("NIGHTS", "3-4"), ("LAB_A", "3-4"), ("LAB_B", "0-2")):
+        shutil.copytree(nights, name, ignore=shutil.ignore_patterns(f"SC40[{others}]*"))
+    shutil.copytree(nights, "data/simulated", ignore=shutil.ignore_patterns("SC40[1-4]*"))
     Path("data/cache").mkdir()
     for name in ("SCORER_A", "SCORER_B", "SCORER_C"):
         shutil.copytree("PSGS", name, ignore=shutil.ignore_patterns("*-PSG.edf"))
@@ -56,23 +55,47 @@ def placeholders(trained, nights, published_weights):
     shutil.copytree(ROOT / "docs/examples", "docs/examples")
 
 
+# What needs a cluster, a download or files that cannot be made here. Its config is checked.
+OUT_OF_REACH = re.compile(r"submitit|=FOLDER|=COPY|=MICE|^prepare|data\.names")
+SHORTER = {
+    "hydra.sweeper.n_trials=20": "hydra.sweeper.n_trials=2",
+    "data.split.folds=10": "data.split.folds=3",
+    "data.split.fold=range(10)": "data.split.fold=range(2)",
+    "seed=0,1,2": "seed=0",
+    "data.labels_per_class=1,10,100,null": "data.labels_per_class=1,null",
+    "data.split.test=[ucddb022]": "data.split.test=[SC400]",
+    "trainer=gpu": "trainer=cpu",
+    "06:45": "23:35",
+}
+
+
+def briefly(arguments, small):
+    """Make a training command take a few steps, on simulated nights unless it names others."""
+    keys = {argument.split("=")[0].lstrip("+"): argument for argument in arguments}
+    if "resume" in keys:
+        return arguments
+    own_data = keys.get("data", "data=simulated") != "data=simulated"
+    steps = ["trainer.max_epochs=1", "trainer.limit_train_batches=2", "data.batch_size=4"]
+    kept = [a for a in arguments if not a.startswith(("trainer.max_epochs", "data=simulated"))]
+    return [*kept, *([] if own_data else small), *steps]
+
+
 @pytest.mark.parametrize("arguments", list(documented_commands()))
 @pytest.mark.slow
-def test_every_documented_command_works(cli, placeholders, monkeypatch, arguments):
-    """Training is checked up to the point where it would need the data, and the rest is run."""
-    checked = []
-
-    def check(job):
-        checked.append(initial_model(job))
-
-    monkeypatch.setattr(train, "train", check)
-    monkeypatch.setattr(train, "prepare", check)
-    if any("submitit" in argument for argument in arguments):  # which would need a cluster
-        assert "timeout_min: 600" in cli("train", *arguments[2:-1], "--cfg", "hydra").out
-        return
-    shorter = {"hydra.sweeper.n_trials=20": "hydra.sweeper.n_trials=2", "06:45": "23:35"}
-    result = cli(*(shorter.get(argument, argument) for argument in arguments))
-    assert checked or result.out
+def test_every_documented_command_works(cli, placeholders, small, monkeypatch, arguments):
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    arguments = [SHORTER.get(argument, argument) for argument in arguments]
+    if any(map(OUT_OF_REACH.search, arguments)):
+        keys = [
+            argument for argument in arguments[1:] if "=" in argument and "seed" not in argument
+        ]
+        assert cli("train", *keys, "--cfg", "job").out
+    elif arguments[0] == "train":
+        before = set(Path().rglob("metrics.json"))
+        cli(*briefly(arguments, small))
+        assert set(Path().rglob("metrics.json")) > before or "resume=RUN" in arguments
+    else:
+        assert cli(*arguments).out
 
 
 @pytest.mark.slow
@@ -97,7 +120,8 @@ def test_each_guide_runs_as_typed(nights, published_weights, monkeypatch, guide)
     shutil.copy(nights / "SC4001E0-PSG.edf", "NIGHT.edf")
     shutil.copy(nights / "SC4001EC-Hypnogram.edf", "EXPERT.edf")
     monkeypatch.setenv("PATH", str(Path(INSTALLED).parent), prepend=os.pathsep)
-    spawn(sys.executable, ROOT / ".ci/follow_guide.py", guide)
+    result = spawn(sys.executable, ROOT / ".ci/follow_guide.py", guide)
+    assert result.code == 0, result.err[-2000:]
     assert list(Path().glob("scored*/*.json"))
 
 

@@ -41,7 +41,7 @@ class Provenance:
         kind = "simulated recording" if self.simulated else "recording"
         own = (
             f"{counted(self.n_recordings, kind)} of {counted(len(self.subjects), 'subject')} "
-            f"(data={self.data})"
+            f"({self.data})"
         )
         return f"{own}, and before that on {published}" if self.credit else own
 

@@ -4,8 +4,8 @@ import argparse
 import logging
 from pathlib import Path
 
+from hypnotorch.reports.pooling import compare_runs
 from hypnotorch.runs.folder import find_runs
-from hypnotorch.runs.pooling import compare_runs
 from hypnotorch.terminal import print_table
 
 log = logging.getLogger(__name__)

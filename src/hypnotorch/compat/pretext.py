@@ -68,10 +68,10 @@ class SamplingOfTask(PretextSampling):
 
 def own_recipe(cls: type[Pretext], recipe: PretextRecipe, options: dict[str, Any]) -> PretextRecipe:
     """Return a recipe as the task's own class has it, with the objects among `options`."""
-    with name_config_errors(recipe.key, cls.recipe_class):
+    with name_config_errors("ssl", cls.recipe_class):
         own = cls.recipe_class(**recipe.model_dump(by_alias=True))
     if unknown := list(own.model_extra or ()):
-        raise HypnotorchError(f"There is no config key {recipe.key}.{unknown[0]}.")
+        raise HypnotorchError(f"There is no config key ssl.{unknown[0]}.")
     return own.model_copy(update={name: options[name] for name in _OPTIONS})
 
 

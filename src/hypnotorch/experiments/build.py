@@ -17,6 +17,7 @@ from hypnotorch.evaluation import leaks
 from hypnotorch.experiments import targets
 from hypnotorch.experiments.initial_model import InitialModel, new_network, seed_weights
 from hypnotorch.experiments.job import Job
+from hypnotorch.experiments.keys import PHASE_KEYS
 from hypnotorch.experiments.settings import Settings
 from hypnotorch.models.pipeline import can_stage
 from hypnotorch.networks import Network, ProbedEncoder
@@ -118,7 +119,7 @@ def _build(recipe: Any, network: Network, settings: Settings, data: SleepDataMod
         probe = LinearProbeModule(network, probe_c=recipe.probe_c, n_outputs=settings.data.stages)
         return probe, samplings.Nights()
     if isinstance(recipe, PretrainRecipe):
-        require_encoder(network, recipe.key)
+        require_encoder(network, PHASE_KEYS[recipe.phase])
         network = ProbedEncoder(network, settings.data.stages, _PRETRAIN_DROPOUT)
     weights = recipe.class_weights
     if isinstance(weights, dict):
@@ -150,7 +151,7 @@ def _pretext(recipe: PretextRecipe, network: Network, data: SleepDataModule | No
 
 
 def _module_class(recipe: Recipe, base: type[SleepModule]) -> Any:
-    with name_config_errors(recipe.key):
+    with name_config_errors(PHASE_KEYS[recipe.phase]):
         cls = get_class(recipe.target) if recipe.target else base
     if not issubclass(cls, base):
         raise HypnotorchError(f"{recipe.target} must subclass hypnotorch.{base.__name__}.")
@@ -173,13 +174,13 @@ def _module(
             )
         close = difflib.get_close_matches(key, [*type(recipe).model_fields, *taken], 1)
         hint = f"Did you mean {close[0]}?" if close else "`--help` lists the keys."
-        raise HypnotorchError(f"There is no config key {recipe.key}.{key}. {hint}")
+        raise HypnotorchError(f"There is no config key {PHASE_KEYS[recipe.phase]}.{key}. {hint}")
     counts = {
         "n_subjects": len(data.subjects) if data else 2,
         "n_cohorts": len(data.cohorts) if data else 2,
     }
     own = {key: arguments[key] for key in recipe.model_extra or () if key in arguments}
-    with targets.building(recipe.key, own or recipe.loss):
+    with targets.building(PHASE_KEYS[recipe.phase], own or recipe.loss):
         made = {key: targets.instantiate_value(value) for key, value in own.items()}
         return cls(network, **{k: v for k, v in counts.items() if k in taken} | arguments | made)
 
@@ -205,24 +206,25 @@ def _staging_sampling(recipe: StagingRecipe, network: Network) -> Sampling:
 def _sampling_class(recipe: Any) -> Any:
     if not isinstance(recipe.sampling, dict):
         return _PRETEXT_SAMPLINGS[recipe.sampling]
-    with name_config_errors(f"{recipe.key}.sampling"):
+    with name_config_errors(f"{PHASE_KEYS[recipe.phase]}.sampling"):
         cls = get_class(recipe.sampling.get("_target_", "(it is missing)"))
     needs_labels = isinstance(recipe, StagingRecipe)
     if not issubclass(cls, Sampling) or (needs_labels and not cls.needs_labels):
         raise HypnotorchError(
-            f"{recipe.key}.sampling must name a hypnotorch.data.Sampling for its task."
+            f"{PHASE_KEYS[recipe.phase]}.sampling must name a hypnotorch.data.Sampling for its "
+            "task."
         )
     return cls
 
 
 def _sampling(recipe: Any, shared: dict[str, Any]) -> Sampling:
     cls, own = _sampling_class(recipe), recipe.sampling if isinstance(recipe.sampling, dict) else {}
-    with name_config_errors(f"{recipe.key}{'.sampling' * bool(own)}", cls):
+    with name_config_errors(f"{PHASE_KEYS[recipe.phase]}{'.sampling' * bool(own)}", cls):
         return cls(**shared | {key: value for key, value in own.items() if key != "_target_"})
 
 
 def _recipe_warnings(recipe: StagingRecipe, network: Network, stages: list[str]) -> list[str]:
-    warnings, key = [], recipe.key
+    warnings, key = [], PHASE_KEYS[recipe.phase]
     weighted = recipe.class_weights if isinstance(recipe.class_weights, dict) else {}
     if absent := [name for name in weighted if name not in stages]:
         warnings.append(

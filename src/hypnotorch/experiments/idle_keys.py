@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 
 from hypnotorch.errors import listing
+from hypnotorch.experiments.keys import PHASE_KEYS
 from hypnotorch.experiments.settings import Settings
 from hypnotorch.tasks.recipes import StagingRecipe
 
@@ -21,7 +22,7 @@ def _idle_keys(
     settings: Settings, overridden: Sequence[str]
 ) -> Iterator[tuple[Sequence[str], str]]:
     """Yield the keys that this run does not use, and the end of a sentence that says why."""
-    supervised = {r.key: r for r in settings.recipes if isinstance(r, StagingRecipe)}
+    supervised = {PHASE_KEYS[r.phase]: r for r in settings.recipes if isinstance(r, StagingRecipe)}
     if not supervised:
         yield (
             ["model.train", "model.pretrain", "model.fine_tune"],

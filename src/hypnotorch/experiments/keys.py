@@ -46,6 +46,14 @@ _KEYS = {name: f"{group}.{name}".lstrip(".") for group, own in _GROUPS.items() f
     "lights_on": "the manifest's lights_on",
 }
 
+# Where each phase's recipe stands.
+PHASE_KEYS = {
+    "train": "model.train",
+    "pretrain": "model.pretrain",
+    "pretext": "ssl",
+    "probe": "ssl",
+}
+
 
 def config_key(name: str, value: Any) -> str:
     """Spell an option as an override, as it is typed in a shell. Most are under `data`."""

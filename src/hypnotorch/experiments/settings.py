@@ -19,6 +19,7 @@ from hypnotorch.data.named import read_data_keys
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.sources.source import Source
 from hypnotorch.errors import HypnotorchError, require_extra
+from hypnotorch.experiments.keys import PHASE_KEYS
 from hypnotorch.options import Options, name_config_errors
 from hypnotorch.preprocessing import Preprocessing
 from hypnotorch.tasks.recipes import (
@@ -169,8 +170,10 @@ def initial_source(config: DictConfig) -> str | None:
 
 def _recipe(cls: type[Recipe], keys: Any, limits: dict[str, Any]) -> Any:
     if not isinstance(keys, dict):
-        raise HypnotorchError(f"{cls.key}={keys} is not possible: it should hold a phase's keys.")
-    with name_config_errors(cls.key, cls):
+        raise HypnotorchError(
+            f"{PHASE_KEYS[cls.phase]}={keys} is not possible: it should hold a phase's keys."
+        )
+    with name_config_errors(PHASE_KEYS[cls.phase], cls):
         return cls(**keys | limits)
 
 

@@ -15,6 +15,7 @@ from pydantic import ValidationError
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from hypnotorch.errors import HypnotorchError, first_line
+from hypnotorch.experiments.keys import PHASE_KEYS
 from hypnotorch.experiments.settings import RunOptions
 from hypnotorch.tasks.optimizers import Optimization
 from hypnotorch.tasks.recipes import Recipe
@@ -33,11 +34,11 @@ def optimisation_of(recipe: Recipe) -> dict[str, Any]:
     plain = ("scheduler_interval", "monitor", "encoder_lr", "gradient_clip", "reestimate_norms")
     made: dict[str, Any] = {name: getattr(recipe, name) for name in plain}
     made |= {"scheduler": None, "loss": None}
-    with building(f"{recipe.key}.optimizer", recipe.optimizer):
+    with building(f"{PHASE_KEYS[recipe.phase]}.optimizer", recipe.optimizer):
         made["optimizer"] = instantiate_target(recipe.optimizer, _partial_=True)
         optimizer = made["optimizer"]([torch.zeros(1, requires_grad=True)])
     if recipe.scheduler is not None:
-        with building(f"{recipe.key}.scheduler", recipe.scheduler):
+        with building(f"{PHASE_KEYS[recipe.phase]}.scheduler", recipe.scheduler):
             made["scheduler"] = instantiate_target(recipe.scheduler, _partial_=True)
             trial = Optimization(
                 made["optimizer"], made["scheduler"], recipe.scheduler_interval, None
@@ -47,7 +48,7 @@ def optimisation_of(recipe: Recipe) -> dict[str, Any]:
         exact: dict[str, Any] = {"threshold": 0, "eps": 0, "patience": plateau.patience - 1}
         made["scheduler"] = partial(ReduceLROnPlateau, factor=plateau.factor, **exact)
     if recipe.loss is not None:
-        with building(f"{recipe.key}.loss", recipe.loss):
+        with building(f"{PHASE_KEYS[recipe.phase]}.loss", recipe.loss):
             made["loss"] = instantiate_target(recipe.loss, _partial_=True)
     return made
 
@@ -56,7 +57,7 @@ def augmentations_of(recipe: Recipe) -> list[Any]:
     """Return a recipe's augmentations."""
     made = []
     for config in recipe.augmentations:
-        with building(f"{recipe.key}.augmentations", config):
+        with building(f"{PHASE_KEYS[recipe.phase]}.augmentations", config):
             make = instantiate_target(config, _partial_=True)
             made.append(own := make() if isinstance(make.func, type) else make)
             try:

@@ -14,8 +14,8 @@ from hypnotorch.evaluation.scores import HEADLINE, finite_or_none, format_interv
 from hypnotorch.files import write_csv, write_records, write_text
 from hypnotorch.reports.figures import WIDTH, draw_confusion, save_figure
 from hypnotorch.reports.page import write_page
+from hypnotorch.reports.pooling import Comparison, Experiment, ScoreInterval
 from hypnotorch.reports.style import INK, STAGE_COLOURS
-from hypnotorch.runs.pooling import Comparison, Experiment, ScoreInterval
 
 _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

@@ -24,7 +24,6 @@ class Recipe(Options):
     model_config = ConfigDict(extra="allow")
 
     phase: ClassVar[str]  # its name in the history and the trackers
-    key: ClassVar[str]  # where it stands in the config
 
     target: str | None = Field(None, alias="_target_")
     optimizer: Any
@@ -68,7 +67,7 @@ class Recipe(Options):
 class StagingRecipe(Recipe):
     """The keys under `model.train`."""
 
-    phase, key = "train", "model.train"
+    phase = "train"
 
     sampling: (
         Literal["epochs", "oversampled", "sequences", "balanced_sequences", "consecutive_sequences"]
@@ -99,13 +98,13 @@ class StagingRecipe(Recipe):
 class PretrainRecipe(StagingRecipe):
     """The keys under `model.pretrain`, for the epoch encoder under a temporary classifier."""
 
-    phase, key = "pretrain", "model.pretrain"
+    phase = "pretrain"
 
 
 class PretextRecipe(Recipe):
     """The keys under `ssl`. Further ones are the arguments of its sampling or of its module."""
 
-    phase, key = "pretext", "ssl"
+    phase = "pretext"
 
     sampling: Literal["epochs", "pairs", "triples", "stretches"] | Target = "epochs"
     samples_per_recording: int = Field(ge=2)
@@ -115,6 +114,5 @@ class ProbeRecipe(Options):
     """The keys of the linear probe."""
 
     phase: ClassVar[str] = "probe"
-    key: ClassVar[str] = "ssl"
 
     probe_c: float = Field(1.0, gt=0)
