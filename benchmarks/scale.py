@@ -104,6 +104,17 @@ def measure() -> Iterator[Row]:
     (seconds,) = medians(lambda: subprocess.run(mistake, capture_output=True), repeats=5)
     yield ["reporting an impossible value", "under 2 s", f"{seconds:.2f} s"]
 
+    for number in range(6000):
+        for name in (
+            f"edfs/shhs1/shhs1-{200001 + number}.edf",
+            f"annotations-events-nsrr/shhs1/shhs1-{200001 + number}-nsrr.xml",
+        ):
+            (path := Path("shhs/polysomnography", name)).parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
+    listing = [HYPNOTORCH, "prepare", "data=shhs", "data.root=shhs", "--dry-run"]
+    (seconds,) = medians(lambda: run(*listing), repeats=3)
+    yield ["listing 6,000 nights of SHHS", "under 10 s", f"{seconds:.1f} s"]
+
     cohorts = {count: cohort_of(count, files) for count in (15, 150)}
     for model, n_steps in (("chambon", 300), ("sleepstager", 70)):
         overhead = loop_overhead(model, cohorts[15], n_steps)

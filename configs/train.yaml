@@ -43,7 +43,9 @@ data:
     folds: null  # the number of folds, of which `fold` is tested
     fold: 0  # counted from 0
     seed: 0  # the seed of the split, so that seeds and models share their test subjects
+    file: null  # a table with the columns subject and split, or subject and fold
   covariates: []  # the manifest's columns that each batch carries, like [age]
+  subgroups: []  # the columns by which the test scores are also split, like [sex,age]
   labels_per_class: null  # train on only this many labels of each stage
   batch_size: null  # the batch on each device; null follows the model's recipe
   num_workers: null  # null: up to 4 on CUDA under Linux, and none elsewhere

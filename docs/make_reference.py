@@ -11,6 +11,7 @@ from omegaconf import OmegaConf
 import hypnotorch
 from hypnotorch import data, models
 from hypnotorch.data import augmentations
+from hypnotorch.data.named import described_cohorts
 from hypnotorch.options import flatten
 
 DOCS = Path(__file__).parent
@@ -62,9 +63,9 @@ def config_page() -> str:
     sections = [("Keys of every run", CONFIGS / "train.yaml", "")]
     for group in GROUPS:
         for path in sorted((CONFIGS / group).glob("*.yaml")):
-            sections.append(
-                (f"`{group}={path.stem}`", path, "" if group == "experiment" else group)
-            )
+            if group != "data" or path.stem not in described_cohorts():  # cohorts.md has those.
+                prefix = "" if group == "experiment" else group
+                sections.append((f"`{group}={path.stem}`", path, prefix))
     keys = {path: list(read_keys(path, group)) for _, path, group in sections}
     # A key without a comment of its own has that of the first file that explains it.
     meanings = {key: text for own in reversed(keys.values()) for key, _, text in own if text}

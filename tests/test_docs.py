@@ -42,9 +42,15 @@ def placeholders(trained, nights, published_weights):
     """Make the names that stand for the reader's own files exist."""
     for name in ("RUN", "RUNS", "logs/demo/run", "logs/seeds", "logs/tiny"):
         shutil.copytree(trained, name)
-    for name, others in (("PSGS", "3-4"), ("NIGHTS", "3-4"), ("LAB_A", "3-4"), ("LAB_B", "0-2")):
+    for name, others in (
+        ("PSGS", "9"),
+        ("NIGHTS", "3-4"),
+        ("MICE", "1-4"),
+        ("LAB_A", "3-4"),
+        ("LAB_B", "0-2"),
+    ):
         shutil.copytree(nights, name, ignore=shutil.ignore_patterns(f"SC40[{others}]*"))
-    shutil.copytree(nights, "data/simulated", ignore=shutil.ignore_patterns("SC40[1-4]*"))
+    shutil.copytree(nights, "data/simulated")
     Path("data/cache").mkdir()
     for name in ("SCORER_A", "SCORER_B", "SCORER_C"):
         shutil.copytree("PSGS", name, ignore=shutil.ignore_patterns("*-PSG.edf"))
@@ -63,8 +69,11 @@ SHORTER = {
     "data.split.fold=range(10)": "data.split.fold=range(2)",
     "seed=0,1,2": "seed=0",
     "data.labels_per_class=1,10,100,null": "data.labels_per_class=1,null",
-    "data.split.test=[ucddb022]": "data.split.test=[SC400]",
+    "data.split.test=[ucddb022]": "data.split.test=[SIM00]",
     "trainer=gpu": "trainer=cpu",
+    "hydra.run.dir=logs/tiny": "hydra.run.dir=logs/again",
+    "data.channels=[C4-M1]": "data.channels=[Fpz-Cz]",
+    "data.channels=[[C4-M1,C3-M2],E1-M2]": "data.channels=[[C4-M1,Fpz-Cz],Pz-Oz]",
     "06:45": "23:35",
 }
 
@@ -103,7 +112,6 @@ def test_every_documented_command_works(cli, placeholders, small, monkeypatch, a
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
 )
 def test_the_python_examples_run(placeholders, nights, page):
-    shutil.copytree(nights, "PSGS", dirs_exist_ok=True)
     before = set(Path().iterdir())
     for code in blocks(page, "python"):
         code = re.sub(r"max_epochs=\d\d", "max_epochs=2", code).replace(

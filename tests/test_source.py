@@ -10,10 +10,10 @@ EDGES = ("cli", "experiments", "reports", "compat")  # `compat` migrates the con
 FLAG_OR_KEY = re.compile(
     r"(?<![\w-])--[a-z]|\b(?:data|model|ssl|trainer|hydra|logger)(?:\.[a-z_]+|=)"
 )
-# Other programs' commands, files, and attributes of our Python objects.
+# Other programs' commands, files, attributes of our objects, and a phrase that results store.
 OTHER = re.compile(
     r"^git |tensorboard --|mlflow ui|-per-node|^hypnotorch\.|^data\.(batch|datamodule)$"
-    r"|model\.(safetensors|onnx)|data\.(with_sampling|stage_names)"
+    r"|model\.(safetensors|onnx)|data\.(with_sampling|stage_names)|^ \(data=$"
 )
 
 

@@ -49,6 +49,7 @@ class NightOptions:
     lights_marks: bool = True  # whether the files' own marks bound the time in bed
     in_bed: bool = False  # keep only the epochs in bed
     wake_margin_minutes: float | None = None  # keep only this much wake around the sleep
+    consensus: bool = False  # whether several hypnograms vote, and need not be equal
 
     def __post_init__(self) -> None:
         if not 0 <= (self.wake_margin_minutes or 0) < math.inf:
@@ -125,7 +126,7 @@ def open_night(
     """
     length = options.hypnogram.grid_seconds
     unscored = np.full(require_epochs(recording, length), UNSCORED, np.int8)
-    found, without = _find_stages(recording, hypnograms, options.hypnogram, search)
+    found, without = _find_stages(recording, hypnograms, options, search)
     grid = found or FileHypnogram(unscored, epoch_seconds=length)
     bed = time_in_bed(recording, found, options.lights_off, options.lights_on, options.lights_marks)
     in_bed = epochs_between(bed.off, bed.on, grid.origin, len(grid.stages), length)
@@ -197,10 +198,22 @@ def _cropped(hypnogram: FileHypnogram, kept: slice) -> FileHypnogram:
     return replace(hypnogram, stages=hypnogram.stages[kept], origin=origin)
 
 
+def _majority(scorings: Sequence[FileHypnogram], n_stages: int) -> FileHypnogram:
+    """Return the stages that more than half of the scorers gave. Other epochs are unscored."""
+    first = min(scorings, key=lambda own: own.origin)
+    votes = np.zeros((len(first.stages), n_stages))
+    for own in scorings:
+        shift = round((own.origin - first.origin) / first.epoch_seconds)
+        shared = own.stages[: max(len(votes) - shift, 0)]
+        votes[shift : shift + len(shared)] += shared[:, None] == np.arange(n_stages)
+    stages = np.where(2 * votes.max(1) > len(scorings), votes.argmax(1), UNSCORED)
+    return replace(first, stages=stages.astype(np.int8))
+
+
 def _find_stages(
-    recording: Recording, paths: Sequence[Path], options: HypnogramOptions, search: bool
+    recording: Recording, paths: Sequence[Path], night: NightOptions, search: bool
 ) -> tuple[FileHypnogram | None, tuple[NoStagesError, ...]]:
-    found, without = [], []
+    found, without, options = [], [], night.hypnogram
     for path in paths:
         try:
             hypnogram = read_hypnogram(path, options, recording)
@@ -209,6 +222,8 @@ def _find_stages(
             if not search:
                 raise
             without.append(error)
+    if night.consensus and found:
+        found = [_majority(found, options.stages)]
     if any(not np.array_equal(other.stages, found[0].stages) for other in found[1:]):
         raise HypnotorchError(
             f"{recording.name} has several hypnograms, which differ: {listing(paths)}. "

@@ -27,6 +27,7 @@ class Provenance:
     n_epochs: int = 0
     datasets: list[str] = field(default_factory=list)  # public ones, which it may have seen whole
     credit: str | None = None  # for published weights that it is, or started from
+    cohorts: list[str] = field(default_factory=list)  # of its own training, if the run had several
 
     @property
     def name(self) -> str:
@@ -41,7 +42,7 @@ class Provenance:
         kind = "simulated recording" if self.simulated else "recording"
         own = (
             f"{counted(self.n_recordings, kind)} of {counted(len(self.subjects), 'subject')} "
-            f"({self.data})"
+            f"(data={self.data})"
         )
         return f"{own}, and before that on {published}" if self.credit else own
 

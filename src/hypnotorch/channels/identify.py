@@ -1,6 +1,7 @@
 """Telling which channels are EEG where their labels name no 10-10 electrode."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 
 from hypnotorch.channels.matching import (
@@ -52,6 +53,14 @@ def identify_channels(recording: Recording) -> None:
             )
         )
     recording.channels = [replace(c, kind="eeg") if c in found else c for c in recording.channels]
+
+
+def explain_labels(recording: Recording, meanings: Mapping[str, str]) -> None:
+    """Give channels the electrodes and the kind that their cohort's labels stand for."""
+    known = {label.casefold(): meaning for label, meaning in meanings.items()}
+    for index, channel in enumerate(recording.channels):
+        if meaning := known.get(channel.label.casefold()):
+            recording.channels[index] = replace(channel, site=meaning, kind=kind_of(meaning))
 
 
 def wearable_device(recording: Recording) -> str | None:

@@ -225,7 +225,7 @@ def describe(recording: Recording, names: Sequence[str], found: Sequence[Derivat
                     Note(
                         "unit_by_size",
                         f"Channel '{channel.label}' has no unit, and by its size is taken to be in "
-                        "V. If that is wrong, scale it to volts and give it a type in MNE.",
+                        "V. If that is wrong, save it in µV or with its unit.",
                         lead=channel.label,
                     )
                 )

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import json
 import logging
 import math
 import os
@@ -68,6 +69,7 @@ Download and preprocess the nights for a model, without training it.
   data=sleep_edf_78             the nights; or data=folder data.root=PSGS
   model=usleep                  the model whose channels and preprocessing are used
   data.cache_dir=DIR            where the preprocessed nights are stored
+  --dry-run                     only list the nights; add --json for a record of each
 
 It takes the keys of `train`, which `hypnotorch train --help` lists.""",
 }
@@ -81,13 +83,17 @@ def run(command: str, arguments: list[str]) -> int:
         return 0
     if command == "evaluate":
         model, arguments = _split_off_model(arguments)
+    flags = {"--dry-run", "--json"} & set(arguments) if command == "prepare" else set()
+    if flags == {"--json"}:
+        raise HypnotorchError("--json is the form of a list of nights, so it needs --dry-run.")
+    arguments = [argument for argument in arguments if argument not in flags]
     sweeping = bool({"-m", "--multirun"} & set(arguments))
     _check_flags(arguments, sweeping)
     arguments = prepare_overrides(arguments, _config_dirs(arguments), sweeping)
     outcomes = _Outcomes()
 
     def task(config: DictConfig) -> float | None:
-        return outcomes.run(lambda: _run_job(command, config, model))
+        return outcomes.run(lambda: _run_job(command, config, model, flags))
 
     # Hydra reads sys.argv, and prints tracebacks of its own unless it is told to raise.
     argv, sys.argv = sys.argv, [f"hypnotorch {command}", *arguments]
@@ -196,7 +202,7 @@ def _check_flags(arguments: list[str], sweeping: bool) -> None:
 
 
 @spelling(config_key)
-def _run_job(command: str, config: DictConfig, model: str | None) -> float | None:
+def _run_job(command: str, config: DictConfig, model: str | None, flags: set[str]) -> float | None:
     show_messages()  # A launcher may have started a new process.
     context = HydraConfig.get()
     folder = Path(context.runtime.output_dir)
@@ -204,6 +210,9 @@ def _run_job(command: str, config: DictConfig, model: str | None) -> float | Non
         job = _resolve(config, context, folder, model)
         if command == "train":
             _check_search(job.settings, context)
+        if flags:
+            _list_nights(job.settings, as_json="--json" in flags)
+            return None
         process.keep_freed_memory()
         from hypnotorch.experiments import train  # after the checks, since it is a slow import
 
@@ -234,11 +243,35 @@ def _resolve(config: DictConfig, context: Any, folder: Path, model: str | None) 
     )
 
 
+def _list_nights(settings: Settings, as_json: bool) -> None:
+    from hypnotorch.data.preparation import select_nights
+
+    records = [
+        {
+            "name": night.name,
+            "subject": night.subject,
+            "cohort": night.cohort or settings.data.name,
+            "recording": str(night.path),
+            "hypnogram": ", ".join(map(str, night.hypnograms)) or None,
+        }
+        for night in select_nights(settings.source.find(), settings.data, will_split=True)
+    ]
+    if as_json:
+        print(json.dumps(records, indent=2))
+        return
+    for record in records:
+        print(record["subject"], record["recording"], record["hypnogram"] or "-", sep="\t")
+    n_subjects = len({record["subject"] for record in records})
+    log.info(f"{counted(len(records), 'night')} of {counted(n_subjects, 'subject')}.")
+
+
 def _print_summary(run: RunFolder) -> None:
     summary = summary_rows(run.metrics)
     cohorts = (run.metrics["test"] or {}).get("per_cohort", {})
     if len(cohorts) > 1:
         summary |= {f"test, {cohort}": scores for cohort, scores in cohorts.items()}
+    for title, groups in (run.metrics["test"] or {}).get("per_subgroup", {}).items():
+        summary |= {f"test, {title} {group}": scores for group, scores in groups.items()}
     rows = []
     for name, scores in summary.items():
         if scores["accuracy"] is None:

@@ -26,6 +26,7 @@ from hypnotorch.io.hypnograms.reading import Reader, read_in_own_epochs
 from hypnotorch.io.recordings import (
     SampleOptions,
     has_recording_format,
+    holds_samples,
     is_sample_table,
     open_recording,
 )
@@ -83,6 +84,7 @@ def describe(
         return read_in_own_epochs(reader, options) if keep_epochs else reader(options)
 
     is_array = samples != SampleOptions() and scored is None
+    is_array = is_array or holds_samples(path, samples)
     holds_signals = is_array or has_recording_format(path) or is_sample_table(path)
     recording = open_recording(path, samples) if holds_signals else None
     if recording is None or not recording.channels:

@@ -27,6 +27,7 @@ _MODULES = {
     "export": "export",
     "inspect": "inspect",
     "cache": "cache",
+    "cohorts": "cohorts",
 }
 _USAGE = """\
 usage: hypnotorch COMMAND ...
@@ -43,6 +44,7 @@ Train, compare and apply sleep-staging networks.
   export    write a model as ONNX        hypnotorch export RUN/model --onnx model.onnx
   inspect   show what is read in a file  hypnotorch inspect FILE
   cache     show or prune the store      hypnotorch cache --prune
+  cohorts   list the public cohorts      hypnotorch cohorts
 
 `hypnotorch COMMAND --help` says more. To try it offline: hypnotorch train experiment=demo"""
 

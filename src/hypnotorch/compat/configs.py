@@ -46,8 +46,10 @@ def with_newer_keys(config: dict[str, Any]) -> dict[str, Any]:
     """Fill in, in place, what the config.yaml or the config files of an earlier release lack."""
     config.setdefault("init", None)
     config.setdefault("callbacks", {})
-    for key, usual in {"stages": 5, "covariates": [], **DATA_OF_VERSION_2}.items():
+    for key, usual in {"stages": 5, "covariates": [], "subgroups": [], **DATA_OF_VERSION_2}.items():
         config["data"].setdefault(key, copy.copy(usual))
+    if isinstance(config["data"].get("split"), dict):
+        config["data"]["split"].setdefault("file", None)
     model, ssl = config["model"], config["ssl"]
     if not isinstance(model.get("train"), dict):  # an evaluation, or a mistake
         return config

@@ -15,11 +15,13 @@ from hypnotorch.data.sampling import (
     Sampling,
     Sequences,
 )
+from hypnotorch.data.sources.cohort import Cohort
 from hypnotorch.data.sources.source import Night, Source
 from hypnotorch.preprocessing import Preprocessing
 
 __all__ = [
     "BalancedSequences",
+    "Cohort",
     "ConsecutiveSequences",
     "Epochs",
     "Night",

@@ -28,7 +28,7 @@ def option_warnings(opened: Sequence[Opened], options: DataOptions) -> list[str]
     warnings = []
     unused = defaultdict(list)
     for listed, night in opened:
-        if night.labelled:
+        if night.labelled and not listed.dataset:  # A cohort's map is for all of its nights.
             unused[listed.stage_map].append(set(night.hypnogram.unused_map))
     for own, entries in unused.items():
         if never := sorted(set.intersection(*entries)):
@@ -43,6 +43,16 @@ def option_warnings(opened: Sequence[Opened], options: DataOptions) -> list[str]
     if not options.in_bed and any(n.lights_off or n.lights_on for n, _ in opened):
         log.info(f"The manifest's lights times apply only with {option('in_bed', True)}.")
     return warnings
+
+
+def label_warnings(opened: Sequence[Opened]) -> list[str]:
+    """Return a warning if a column's title says that a program gave the stages."""
+    if names := [listed.name for listed, night in opened if night.hypnogram.by_machine]:
+        return [
+            f"By their title, the stages of {listing(names, most=3)} are a program's and not a "
+            f"person's, so the scores are no measure of accuracy. Check {option('stage_column')}."
+        ]
+    return []
 
 
 def review_warnings(held_out: Sequence[PreparedNight]) -> list[str]:

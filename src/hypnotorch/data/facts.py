@@ -11,7 +11,8 @@ from hypnotorch.data.nights import PreparedNight
 from hypnotorch.data.sources.source import Night
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io.tables import normalise_name, parse_number
-from hypnotorch.naming import option
+
+_MOST_GROUPS = 6
 
 
 @dataclass(frozen=True)
@@ -50,15 +51,32 @@ def covariate_of(covariates: Mapping[str, Any], title: str) -> str | None:
     return None
 
 
-def check_covariates(nights: Sequence[Night], wanted: Sequence[str]) -> None:
-    """Refuse a covariate that no night has."""
+def check_covariates(nights: Sequence[Night], wanted: Sequence[str], key: str) -> None:
+    """Refuse a covariate that no night has. `key` is what names it."""
     for title in wanted:
         if all(covariate_of(night.covariates, title) is None for night in nights):
             known = dict.fromkeys(own for night in nights for own in night.covariates)
             raise HypnotorchError(
-                f"{option('covariates')} names '{title}', which these nights lack. They have "
+                f"{key} names '{title}', which these nights lack. They have "
                 f"{listing(known, most=20)}. Add that column to their manifest."
             )
+
+
+def subgroups_of(nights: Sequence[PreparedNight], title: str) -> dict[str, list[str]]:
+    """Return the nights' names by a covariate. Many different numbers make three equal bands."""
+    cells = [covariate_of(night.covariates, title) or "" for night in nights]
+    order = sorted(set(cells) - {""})
+    if len(order) > _MOST_GROUPS and _are_numbers(cells, title):
+        values = np.array([parse_number(cell) for cell in cells], float)
+        low, high = np.nanquantile(values, [1 / 3, 2 / 3], method="nearest")
+        order = [f"below {low:g}", f"{low:g} to below {high:g}", f"{high:g} or more"]
+        cells = [
+            c and order[int(x >= low) + int(x >= high)] for c, x in zip(cells, values, strict=True)
+        ]
+    return {
+        group or "unknown": [n.name for n, cell in zip(nights, cells, strict=True) if cell == group]
+        for group in (*order, "")
+    }
 
 
 def _are_numbers(cells: Sequence[str], title: str) -> bool:

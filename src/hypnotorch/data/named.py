@@ -3,17 +3,21 @@
 import os
 import pkgutil
 from collections.abc import Mapping, Sequence
+from functools import cache
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import yaml
+from pydantic import Field
+from typing_extensions import override
 
+from hypnotorch.data.joined import Joined, Member
 from hypnotorch.data.options import DataOptions
-from hypnotorch.data.sources.joined import Joined, Member
+from hypnotorch.data.sources.cohort import Cohort
 from hypnotorch.data.sources.source import Source, path_parts
-from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.naming import as_argument
+from hypnotorch.errors import HypnotorchError, first_line, listing
+from hypnotorch.naming import as_argument, option
 from hypnotorch.options import name_config_errors
 
 OneSource = str | os.PathLike[str] | Source
@@ -26,6 +30,8 @@ _NESTED = {
     "hypnogram_epoch_seconds": ("hypnogram", "epoch_seconds"),
     "hypnogram_offset": ("hypnogram", "offset"),
     "folds": ("split", "folds"),
+    "fold": ("split", "fold"),
+    "split_file": ("split", "file"),
 }
 
 
@@ -48,8 +54,37 @@ def read_data_keys(keys: Mapping[str, Any], prefix: str = "") -> tuple[Source, D
             options.leads.check_named_channels(name for slot in options.slots for name in slot)
         target = own.pop("_target_")
         if isinstance(target, Source):
-            return type(target)(**dict(target) | own) if own else target, options
-        return _source_class(target)(**own), options
+            source = type(target)(**dict(target) | own) if own else target
+        else:
+            source = _source_class(target)(**own)
+    if isinstance(source, Joined):
+        source.check_shared_keys(options)
+    return source, options
+
+
+class Cohorts(Joined):
+    """Cohorts by their names, their YAML files or their folders."""
+
+    names: list[str] = Field(min_length=1)
+    roots: dict[str, Path] = Field(default_factory=dict)  # the user's copies, by name
+    own: dict[str, dict[str, Any]] = Field(default_factory=dict)  # each cohort's further keys
+
+    @override
+    def model_post_init(self, context: Any) -> None:
+        super().model_post_init(context)
+        if self.root:
+            raise HypnotorchError(f"Each cohort has a folder of its own, under {option('roots')}.")
+        each = {_member_name(keys): keys for keys in map(keys_of, self.names)}
+        if unknown := sorted({*self.roots, *self.own} - set(each)):
+            raise HypnotorchError(f"{listing(unknown)} is not among the cohorts {listing(each)}.")
+        if len(each) < len(self.names):
+            raise HypnotorchError(f"Two of {listing(self.names)} have one name. Give each once.")
+        self.members[:] = [
+            _member(
+                keys | self.own.get(name, {}) | {"root": self.roots.get(name, keys.get("root"))}
+            )
+            for name, keys in each.items()
+        ]
 
 
 def keys_of(source: AnySource) -> dict[str, Any]:
@@ -59,6 +94,8 @@ def keys_of(source: AnySource) -> dict[str, Any]:
     if isinstance(source, str | os.PathLike):
         if _is_name(source):
             return _read_file(str(source))
+        if Path(source).suffix == ".yaml":
+            return _read_file(Path(source).expanduser())
         if not Path(source).expanduser().is_dir():
             raise HypnotorchError(
                 f"{source} is neither a folder nor a cohort. The cohorts are "
@@ -70,14 +107,24 @@ def keys_of(source: AnySource) -> dict[str, Any]:
             f"The data is {source!r}. Give a folder, a cohort's name, a Source or a list of them."
         )
     each = [keys_of(one) for one in source]
-    if not any(isinstance(one, Source) or _is_name(one) for one in source):
+    if not any(keys["name"] != "folder" for keys in each):
         return each[0] | {"root": list(source)}
     return {"_target_": Joined(members=list(map(_member, each))), "name": "cohorts"}
 
 
 def cohort_names() -> list[str]:
     """Return the names of the cohorts that hypnotorch knows."""
-    return sorted({file.name.removesuffix(".yaml") for file in _FILES.iterdir()} - {"folder"})
+    return sorted(
+        {file.name.removesuffix(".yaml") for file in _FILES.iterdir()}
+        - {"folder", "cohort", "cohorts"}
+    )
+
+
+@cache
+def described_cohorts() -> dict[str, Cohort]:
+    """Return the cohorts whose files describe their layout."""
+    sources = {name: read_data_keys(_read_file(name))[0] for name in cohort_names()}
+    return {name: source for name, source in sources.items() if isinstance(source, Cohort)}
 
 
 def _source_class(target: str) -> Any:
@@ -91,19 +138,25 @@ def _is_name(source: Any) -> bool:
     return isinstance(source, str) and source in cohort_names()
 
 
-def _read_file(name: str) -> dict[str, Any]:
-    own = yaml.safe_load((_FILES / f"{name}.yaml").read_text(encoding="utf-8"))
-    keys: dict[str, Any] = {}
+def _read_file(name: str | Path) -> dict[str, Any]:
+    file = name if isinstance(name, Path) else _FILES / f"{name}.yaml"
+    try:
+        own = dict(yaml.safe_load(file.read_bytes()))
+    except (yaml.YAMLError, TypeError, ValueError) as error:
+        raise HypnotorchError(f"{file} holds no keys in YAML: {first_line(error)}.") from error
+    keys: dict[str, Any] = {"_target_": "hypnotorch.data.Cohort", "name": Path(name).stem}
     for base in own.pop("defaults", ()):
         keys |= {} if base == "_self_" else _read_file(base)
     return keys | dict(own)
 
 
 def _member(keys: dict[str, Any]) -> Member:
-    source, options = read_data_keys(keys)
-    is_folder = options.name == "folder" and isinstance(source.root, Path)
-    name = path_parts(source.root or Path())[-1] if is_folder else options.name
-    return Member(name, source, options.subjects, options.wake_margin_minutes)
+    return Member(_member_name(keys), *read_data_keys(keys))
+
+
+def _member_name(keys: dict[str, Any]) -> str:
+    is_folder = keys["name"] == "folder" and keys.get("root")
+    return path_parts(Path(keys["root"]))[-1] if is_folder else str(keys["name"])
 
 
 def _expanded(key: str, value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hypnotorch.channels import matching
-from hypnotorch.channels.identify import wearable_device
+from hypnotorch.channels.identify import explain_labels, wearable_device
 from hypnotorch.channels.measures import STEP_SECONDS
 from hypnotorch.channels.montage import ChosenLeads
 from hypnotorch.channels.quality import SignalQuality
@@ -20,6 +20,7 @@ from hypnotorch.data.sources.source import Night
 from hypnotorch.data.store import StoredNight, store_night
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.hypnogram import UNSCORED, Stages
+from hypnotorch.io.hypnograms.stage_names import EpochLengthError
 from hypnotorch.io.recordings import SampleOptions, open_parts
 from hypnotorch.io.recordings.datasets import known_dataset
 from hypnotorch.naming import calling
@@ -68,15 +69,30 @@ class PreparedNight:
         return bool((self.stages != UNSCORED).any())
 
 
-def open_listed(night: Night, options: DataOptions, cache_dir: Path) -> Opened:
-    """Open a night that a source has listed."""
+def open_listed(
+    night: Night, options: DataOptions, cache_dir: Path, codes: frozenset[int] = frozenset()
+) -> Opened:
+    """Open a night that a source has listed. `codes` are the stage codes of its whole cohort."""
     labels = night.channels if night.path.suffix.lower() == ".npy" else ()
     recording = open_parts(
         [night.path, *night.parts], SampleOptions(night.sfreq, night.unit, labels)
     )
+    explain_labels(recording, night.labels)
     measurer = partial(cached_measures, cache_dir)
     own = options.for_night(night)
-    return night, open_night(recording, night.hypnograms, own, search=True, measurer=measurer)
+
+    def opened(**changes: Any) -> Opened:
+        changed = replace(own, hypnogram=replace(own.hypnogram, neighbours_codes=codes, **changes))
+        return night, open_night(
+            recording, night.hypnograms, changed, search=True, measurer=measurer
+        )
+
+    try:
+        return opened()
+    except EpochLengthError as error:
+        if not (night.own_epochs and error.length):
+            raise
+        return opened(epoch_seconds=error.length)
 
 
 def prepare_night(
@@ -108,7 +124,7 @@ def prepare_night(
         kinds=choice.kinds,
         groups=loaded.groups,
         simulated=recording.simulated,
-        dataset=known_dataset(recording),
+        dataset=night.dataset or known_dataset(recording),
         fingerprint=recording.fingerprint(_first_eeg(recording, choice)),
         quality=loaded.quality,
         device=wearable_device(recording),

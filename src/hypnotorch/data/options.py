@@ -7,8 +7,10 @@ from pydantic import Field
 from hypnotorch.channels.leads import LeadOptions
 from hypnotorch.data.sources.source import Night, SubjectRef
 from hypnotorch.data.splits import SplitOptions
+from hypnotorch.errors import HypnotorchError
 from hypnotorch.hypnogram import STAGE_SETS, USUAL_EPOCH_SECONDS, StageSet
 from hypnotorch.io.hypnograms import HypnogramOptions, parse_stage_map
+from hypnotorch.naming import option
 from hypnotorch.night import NightOptions
 from hypnotorch.options import Options
 
@@ -43,6 +45,7 @@ class DataOptions(Options):
     hypnogram: HypnogramKeys = HypnogramKeys()
     split: SplitOptions = SplitOptions()
     covariates: list[str] = Field(default_factory=list)
+    subgroups: list[str] = Field(default_factory=list)
     labels_per_class: int | None = Field(None, ge=1)
     batch_size: int | None = Field(None, ge=1)
     num_workers: int | None = Field(None, ge=0)
@@ -68,11 +71,18 @@ class DataOptions(Options):
         )
         return LeadOptions(reference, exclude, self.keep_bad_leads, human=self.species == "human")
 
-    def hypnogram_options(self, stage_map: str | None = None) -> HypnogramOptions:
+    def hypnogram_options(
+        self, stage_map: str | None = None, stage_column: str | None = None
+    ) -> HypnogramOptions:
         """Return how to read a hypnogram. A night's own `stage_map` comes before the run's."""
         keys = self.hypnogram
+        if stage_column and keys.stage_column not in (None, stage_column):
+            raise HypnotorchError(
+                f"Only '{stage_column}' holds a person's stages in this cohort, so leave out "
+                f"{option('stage_column')}."
+            )
         return HypnogramOptions(
-            stage_column=keys.stage_column,
+            stage_column=stage_column or keys.stage_column,
             stage_map=parse_stage_map(stage_map or keys.stage_map or ""),
             epoch_seconds=keys.epoch_seconds,
             offset=keys.offset,
@@ -82,12 +92,15 @@ class DataOptions(Options):
 
     def for_night(self, night: Night) -> NightOptions:
         """Return how to read a night. Its lights matter only under `in_bed`."""
-        margin = self.wake_margin_minutes
+        margin, stage_map = self.wake_margin_minutes, night.stage_map
+        if night.dataset and stage_map:  # The run's map adds to a named cohort's.
+            stage_map += f",{self.hypnogram.stage_map or ''}"
         return NightOptions(
-            self.hypnogram_options(night.stage_map),
+            self.hypnogram_options(stage_map, night.stage_column),
             self.leads,
             *((night.lights_off, night.lights_on) if self.in_bed else (None, None)),
             lights_marks=self.in_bed,
             in_bed=self.in_bed,
+            consensus=night.consensus,
             wake_margin_minutes=night.wake_margin_minutes if margin is None else margin,
         )

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import TypeVar
 
 from hypnotorch.channels.cohort import choose_for_cohort
@@ -14,14 +16,18 @@ from hypnotorch.channels.matching import electrodes
 from hypnotorch.channels.montage import Mode, Montage, slot_kind
 from hypnotorch.data import checks
 from hypnotorch.data.facts import check_covariates
+from hypnotorch.data.named import described_cohorts
 from hypnotorch.data.nights import Opened, PreparedNight, open_listed, prepare_night
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.prepared import PreparedData
+from hypnotorch.data.sources.folder import Folder
 from hypnotorch.data.sources.source import Night, Source, cohorts_of, match_subjects
 from hypnotorch.data.splits import Split
 from hypnotorch.errors import HypnotorchError, counted, listing
+from hypnotorch.io.hypnograms.stage_names import UnclearCodesError
 from hypnotorch.naming import option
 from hypnotorch.night import InputSpec
+from hypnotorch.notes import Note
 from hypnotorch.terminal import progress_bar
 
 log = logging.getLogger(__name__)
@@ -47,17 +53,18 @@ def prepare_nights(
         will_split: Refuse an impossible split now, before any download.
         check_exclusions: Refuse to exclude a channel that none of these nights has.
     """
-    wanted = _select(source.find(), options)
+    listed = source.find()
+    wanted = select_nights(listed, options, will_split)
+    _suggest_cohort(source, listed)
     cohorts = cohorts_of(wanted)
-    check_covariates(wanted, options.covariates)
+    check_covariates(wanted, options.covariates, option("covariates"))
+    check_covariates(wanted, options.subgroups, option("subgroups"))
     if will_split:
         options.split.apply([night.subject for night in wanted], cohorts)
-    input_spec = _with_named_channels(input_spec, options, source)
+    input_spec = _with_named_channels(input_spec, options, source, wanted)
 
     jobs = options.prepare_jobs
-    opened, errors = _for_each(
-        lambda n: open_listed(n, options, source.cache_dir), source.fetch(wanted), "Reading", jobs
-    )
+    opened, errors = _open_all(source.fetch(wanted), options, source.cache_dir)
     if input_spec.labels:
         opened = _with_labels(opened, source, lenient=bool(errors))
     nights: list[PreparedNight] = []
@@ -73,14 +80,20 @@ def prepare_nights(
             "Preparing",
             jobs,
         )
-        errors += more
+        errors += [str(error) for _, error in more]
     checks.log_notes(nights)
     _check_errors(errors, len(nights), options)
 
     warnings = [f"Skipped: {error}" for error in errors]
     warnings += checks.option_warnings(opened, options) + checks.signal_warnings(nights, input_spec)
-    everyone = sorted({night.subject for night in nights})
-    data = PreparedData(nights, Split([], [], everyone), options, input_spec, cohorts, warnings)
+    warnings += checks.label_warnings(opened)
+    if len(wanted) == len(listed):
+        names = {night.name for night in nights}
+        stored = [(night, own.hypnogram.stages) for night, own in opened if night.name in names]
+        whole_nights = options.wake_margin_minutes is None and not options.in_bed
+        warnings += source.compare_with_published(stored, whole_nights)
+    split = Split([], [], sorted({night.subject for night in nights}))
+    data = PreparedData(nights, split, options, input_spec, cohorts, warnings, source.citations())
     checks.log_summary(data)
     return data
 
@@ -93,10 +106,14 @@ def split_nights(data: PreparedData) -> Split:
     return split._replace(train=sorted(everyone - {*split.val, *split.test}))
 
 
-def _select(nights: list[Night], options: DataOptions) -> list[Night]:
+def select_nights(nights: list[Night], options: DataOptions, will_split: bool) -> list[Night]:
+    """Return the nights that the options choose."""
     if options.subjects is not None:
         known = sorted({night.subject for night in nights})
         subjects = match_subjects(options.subjects, known, option("subjects"), cohorts_of(nights))
+        nights = [night for night in nights if night.subject in subjects]
+    if will_split and options.split.file:
+        subjects = options.split.subjects_in_file([n.subject for n in nights], cohorts_of(nights))
         nights = [night for night in nights if night.subject in subjects]
     if options.nights is not None:
         nights = [night for night in nights if night.number in options.nights]
@@ -107,7 +124,45 @@ def _select(nights: list[Night], options: DataOptions) -> list[Night]:
     return nights
 
 
-def _with_named_channels(input_spec: InputSpec, options: DataOptions, source: Source) -> InputSpec:
+def _suggest_cohort(source: Source, nights: list[Night]) -> None:
+    """A folder does not know who its people are, where a public cohort's own file does."""
+    for name, cohort in described_cohorts().items() if isinstance(source, Folder) else ():
+        if cohort.about.is_distinctive and any(cohort.match(night.path) for night in nights[:50]):
+            log.warning(
+                f"These files are named as those of {cohort.about.title}. {option('data', name)} "
+                "knows its people, stage codes and channels, which a plain folder does not."
+            )
+            return
+
+
+def _open_all(
+    nights: list[Night], options: DataOptions, cache_dir: Path
+) -> tuple[list[Opened], list[str]]:
+    """Open the nights. Stage codes that nothing explains get one reading in each cohort."""
+    work = partial(open_listed, options=options, cache_dir=cache_dir)
+    opened, failed = _for_each(work, nights, "Reading", options.prepare_jobs)
+    unclear = {n.name: e.codes for n, e in failed if isinstance(e, UnclearCodesError) and e.codes}
+    guessed = {
+        night.name: note.facts["codes"]
+        for night, own in opened
+        for note in own.hypnogram.notes
+        if isinstance(note, Note) and note.kind == "usual_codes"
+    }
+    codes = guessed | unclear
+    for group in {(night.cohort, night.stage_map) for night in nights if night.name in unclear}:
+        own = [n for n in nights if n.name in codes and (n.cohort, n.stage_map) == group]
+        if len(own) > 1:  # If they are still unclear together, none of them can be skipped.
+            together = frozenset().union(*(codes[night.name] for night in own))
+            again = {night.name: work(night, codes=together) for night in own}
+            found = {night.name: (night, one) for night, one in opened} | again
+            opened = [found[night.name] for night in nights if night.name in found]
+            failed = [(night, error) for night, error in failed if night.name not in again]
+    return opened, [str(error) for _, error in failed]
+
+
+def _with_named_channels(
+    input_spec: InputSpec, options: DataOptions, source: Source, nights: list[Night]
+) -> InputSpec:
     slots, known = options.slots, set(map(electrodes, source.known_channels))
     for slot in slots:
         if known and known.isdisjoint(map(electrodes, slot)):
@@ -119,7 +174,8 @@ def _with_named_channels(input_spec: InputSpec, options: DataOptions, source: So
         return input_spec
     if input_spec.trained:
         return replace(input_spec, montage=input_spec.montage.named(slots))
-    kinds = [slot_kind(slot) for slot in slots]
+    meanings = {label: meaning for night in nights for label, meaning in night.labels.items()}
+    kinds = [slot_kind([meanings.get(name, name) for name in slot]) for slot in slots]
     return replace(input_spec, montage=Montage(slots, kinds, input_spec.montage.mode, "user"))
 
 
@@ -193,8 +249,8 @@ def _check_errors(errors: list[str], n_prepared: int, options: DataOptions) -> N
 
 def _for_each(
     work: Callable[[Item], Result], items: Sequence[Item], description: str, n_jobs: int | None
-) -> tuple[list[Result], list[str]]:
-    """Return the results of `work`, and the message for each item that has an error.
+) -> tuple[list[Result], list[tuple[Item, HypnotorchError]]]:
+    """Return the results of `work`, and each item that has an error with that error.
 
     Threads suffice, since NumPy and SciPy release the interpreter's lock.
     """
@@ -203,11 +259,13 @@ def _for_each(
     try:
         with progress_bar() as bar:
             futures = [pool.submit(copy_context().run, work, item) for item in items]
-            for future in bar.track(futures, description=description):
+            for item, future in zip(
+                items, bar.track(futures, description=description), strict=True
+            ):
                 try:
                     results.append(future.result())
                 except HypnotorchError as error:
-                    errors.append(str(error))
+                    errors.append((item, error))
     finally:
         pool.shutdown(cancel_futures=True)
     return results, errors

@@ -25,6 +25,7 @@ class PreparedData:
     input_spec: InputSpec  # with the channels that were chosen
     cohorts: Cohorts  # the subjects of each, if there are several
     warnings: list[str] = field(default_factory=list)
+    citations: list[str] = field(default_factory=list)
 
     def part(self, name: str) -> list[PreparedNight]:
         """Return the nights of "train", "val" or "test"."""

@@ -23,6 +23,7 @@ def new_pipeline(data: PreparedData, earlier: Provenance, method: str, seed: int
         n_epochs=int((data.training_labels(seed) >= 0).sum()),
         datasets=earlier.datasets,
         credit=earlier.credit,
+        cohorts=sorted({night.cohort for night in data.part("train") if night.cohort}),
     )
     if montage.mode == "fixed":
         # What the nights gave for each input, since a manifest or a lone EEG can stand in.

@@ -2,17 +2,21 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from hypnotorch.data.sources.source import Cohorts, SubjectRef, match_subjects, named_cohort
+from hypnotorch.data.split_file import read_split_file
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.naming import option
 from hypnotorch.options import Options
 
 log = logging.getLogger(__name__)
+
+_USUAL_SHARE = 0.2
 
 Share = Annotated[float, Field(ge=0, lt=1)] | list[SubjectRef]
 
@@ -28,15 +32,19 @@ class Split(NamedTuple):
 class SplitOptions(Options):
     """The keys under `data.split`."""
 
-    val: Share = 0.2
-    test: Share = 0.2
+    val: Share = _USUAL_SHARE
+    test: Share = _USUAL_SHARE
     folds: int | None = Field(None, ge=2)
     fold: int = Field(0, ge=0)
     seed: int = Field(0, ge=0)
+    file: Path | None = None
 
     @model_validator(mode="after")
     def _check_folds(self) -> Self:
-        if self.fold >= (self.folds or 1):
+        if self.file:
+            if self.folds or self.test != _USUAL_SHARE:
+                raise ValueError("the file chooses the test subjects, so leave out folds and test")
+        elif self.fold >= (self.folds or 1):
             raise ValueError(
                 f"fold={self.fold} needs more than {self.fold} folds; they count from 0"
             )
@@ -44,9 +52,39 @@ class SplitOptions(Options):
             raise ValueError("the fold chooses the test subjects, so give folds or test, not both")
         return self
 
+    def subjects_in_file(self, subjects: Sequence[str], cohorts: Cohorts | None) -> list[str]:
+        """Return the subjects that the file names, and say who is only here or only there."""
+        assert self.file
+        known = sorted(set(subjects))
+        places, absent = read_split_file(self.file.expanduser(), known, cohorts)
+        if absent:
+            log.warning(f"{self.file} names {listing(absent)}, who are not in this run's data.")
+        if others := [subject for subject in known if subject not in places]:
+            log.warning(f"{self.file} does not name {listing(others)}, so they are left out.")
+        return list(places)
+
+    def _from_file(self, path: Path, known: list[str], cohorts: Cohorts | None) -> Split:
+        places, _ = read_split_file(path.expanduser(), known, cohorts)
+        if folds := sorted({place for place in places.values() if isinstance(place, int)}):
+            if self.fold not in folds:
+                raise HypnotorchError(
+                    f"{path} has the folds {listing(folds, most=20)}. Choose with {option('fold')}."
+                )
+            test: list[SubjectRef] = [name for name in places if places[name] == self.fold]
+            return SplitOptions(val=self.val, test=test, seed=self.seed).apply(known, cohorts)
+        if self.fold or self.val != _USUAL_SHARE:
+            raise HypnotorchError(
+                f"{path} gives the whole split, so leave out {option('val')} and {option('fold')}."
+            )
+        if "train" not in places.values():
+            raise HypnotorchError(f"{path} leaves nobody to train on. Add rows with 'train'.")
+        return Split(*(sorted(s for s in places if places[s] == part) for part in Split._fields))
+
     def apply(self, subjects: Sequence[str], cohorts: Cohorts | None = None) -> Split:
         """Split the subjects. Fractions leave out the test fold and any cohort that is named."""
         known = sorted(set(subjects))
+        if self.file:
+            return self._from_file(self.file, known, cohorts)
         pool = [known[i] for i in np.random.default_rng(self.seed).permutation(len(known))]
         val, test = (
             match_subjects(share, known, option(name), cohorts) if isinstance(share, list) else []
@@ -95,7 +133,7 @@ class SplitOptions(Options):
 
 def split_record(split: Split, options: SplitOptions, fingerprints: list[str]) -> dict[str, Any]:
     """Return what a checkpoint holds of a split: its subjects, its keys and its nights."""
-    return {"split": split._asdict(), "keys": options.model_dump(), "fingerprints": fingerprints}
+    return {"split": split._asdict(), "keys": _keys(options), "fingerprints": fingerprints}
 
 
 def restore_split(
@@ -105,7 +143,7 @@ def restore_split(
 
     Other nights, or a split that was asked for with other keys, keep their `own`.
     """
-    other_keys = record.get("keys", options.model_dump()) != options.model_dump()
+    other_keys = record.get("keys", _keys(options)) != _keys(options)
     other_nights = "fingerprints" in record and set(record["fingerprints"]).isdisjoint(fingerprints)
     if not record.get("split") or other_keys or other_nights:
         return own
@@ -119,6 +157,10 @@ def restore_split(
     if added := sorted(now - then):
         log.warning(f"The checkpoint keeps its split, which leaves out the new {listing(added)}.")
     return saved
+
+
+def _keys(options: SplitOptions) -> dict[str, Any]:
+    return options.model_dump() | {"file": options.file and options.file.name}
 
 
 def _count(fraction: float, total: int) -> int:

@@ -68,11 +68,12 @@ def seen_before(trained_on: Provenance | None, nights: Sequence[PreparedNight]) 
 
 def _same(nights: Sequence[PreparedNight], names: list[str], signals: list[str]) -> list[str]:
     """Return the subjects with the same signal, or the same name in a public dataset."""
+    bare = {name.rpartition("/")[2] for name in names}
     return sorted(
         {
             n.subject
             for n in nights
-            if n.fingerprint in signals or (n.dataset and n.subject in names)
+            if n.fingerprint in signals or (n.dataset and n.subject.rpartition("/")[2] in bare)
         }
     )
 

@@ -1,6 +1,6 @@
 """Scores pooled over all epochs, whatever the batches and processes that they came in."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -97,6 +97,14 @@ def score_nights(nights: Sequence[NightPrediction]) -> dict[str, Any] | None:
     }
     parts = {"per_subject": subjects, "per_cohort": cohorts}
     return _pooled(nights) | {"calibration": calibration(*scored_epochs(nights))} | parts
+
+
+def score_subgroups(
+    nights: Sequence[NightPrediction], groups: Mapping[str, Sequence[str]]
+) -> dict[str, dict[str, Any]]:
+    """Return the pooled scores of each group of nights that has any."""
+    parts = {name: [n for n in nights if n.recording in own] for name, own in groups.items()}
+    return {name: _pooled(own) for name, own in parts.items() if own}
 
 
 def scored_epochs(nights: Sequence[NightPrediction]) -> tuple[NDArray[np.float32], Stages]:

@@ -63,7 +63,9 @@ def build_data(job: Job, start: InitialModel) -> SleepDataModule:
     """Store and split the nights. Refuse to hold out any that the starting model has seen."""
     settings, split = job.settings, job.settings.data.split
     if split.val or split.test or split.folds:  # before any download
-        leaks.refuse_datasets(settings.initial_source, start.trained_on, [settings.source.dataset])
+        leaks.refuse_datasets(
+            settings.initial_source, start.trained_on, [settings.source.public_dataset()]
+        )
     data = data_module(settings, start.input_spec)
     data.job = job.to_json()
     data.prepare_data()

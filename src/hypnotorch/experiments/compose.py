@@ -22,8 +22,13 @@ from hypnotorch.options import flatten
 CONFIGS = "hypnotorch.configs"
 
 _PATH_OVERRIDE = re.compile(
-    r"(\+*(?:resume|init|data\.(?:root|cache_dir|manifest)|ssl\.encoder"
+    r"(\+*(?:resume|init|data\.(?:root|roots\.\w+|cache_dir|manifest|split\.file)|ssl\.encoder"
     r"|model\.net\.pretrained|hydra\.(?:run|sweep)\.dir))=(.+)"
+)
+
+# For an overlay that sweeps over the entries of a list: [a, b] gives the sweep ['a'],['b'].
+OmegaConf.register_new_resolver(
+    "each_of", lambda items: ",".join(f"[{_quote(str(item))}]" for item in items), replace=True
 )
 
 

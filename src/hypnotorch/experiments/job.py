@@ -13,6 +13,7 @@ from typing import Any, Self
 from omegaconf import DictConfig, OmegaConf
 
 from hypnotorch.compat.configs import newer_keys, with_newer_keys
+from hypnotorch.data.named import cohort_names
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.experiments.compose import key_of, resolve
 from hypnotorch.experiments.idle_keys import warn_of_idle_keys
@@ -24,6 +25,8 @@ _PATH_KEYS = (
     "data.root",
     "data.cache_dir",
     "data.manifest",
+    "data.split.file",
+    "data.roots",
     "ssl.encoder",
     "init",
     "model.net.pretrained",
@@ -145,8 +148,12 @@ def recorded_config(config: DictConfig, evaluated: str | None = None) -> DictCon
         value = OmegaConf.select(node, key)
         if OmegaConf.is_list(value):
             OmegaConf.update(node, key, [absolute_if_path(item) for item in value])
+        elif OmegaConf.is_dict(value):
+            OmegaConf.update(node, key, {name: absolute_if_path(x) for name, x in value.items()})
         elif value is not None:
             OmegaConf.update(node, key, absolute_if_path(value))
+    if names := node.data.get("names"):  # A cohort's name wins over a folder of that name.
+        node.data.names = [x if x in cohort_names() else absolute_if_path(x) for x in names]
     return node
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 _GROUPS = {
     "data.hypnogram": ("stage_column", "stage_map"),
-    "data.split": ("val", "test", "folds"),
+    "data.split": ("val", "test", "folds", "fold"),
     "model": ("net",),
     "model.net": ("electrodes", "name"),
     "model.preprocessing": ("clip_iqr", "l_freq", "normalize"),
@@ -41,6 +41,7 @@ _KEYS = {name: f"{group}.{name}".lstrip(".") for group, own in _GROUPS.items() f
     "own_epoch_seconds": "data.epoch_seconds",
     "learning_rate": "model.train.optimizer.lr",
     "network_sfreq": "model.preprocessing.sfreq",
+    "split_file": "data.split.file",
     "out": "hydra.run.dir",
     "lights_off": "the manifest's lights_off",
     "lights_on": "the manifest's lights_on",

@@ -11,11 +11,13 @@ from typing import Any
 from omegaconf import OmegaConf
 
 from hypnotorch.data.datamodule import SleepDataModule
+from hypnotorch.data.facts import subgroups_of
 from hypnotorch.evaluation.diagnosis import diagnose
 from hypnotorch.evaluation.metrics import (
     mean_over_nights,
     prediction_table,
     score_nights,
+    score_subgroups,
     statistics_beside_expert,
 )
 from hypnotorch.evaluation.scores import finite_or_none
@@ -149,6 +151,12 @@ class Report:
         if results.predictions:
             results.metrics["mean_over_nights"] = mean_over_nights(tested)
             if reported := results.reported_split:
+                for title in data.options.subgroups:
+                    results.metrics[reported].setdefault("per_subgroup", {})[title] = (
+                        score_subgroups(
+                            results.predictions[reported], subgroups_of(data.nights, title)
+                        )
+                    )
                 results.metrics["sleep_statistics"] = statistics_beside_expert(
                     results.predictions[reported]
                 )
@@ -157,6 +165,11 @@ class Report:
                 results.warnings.append(warning)
         write_csv(folder.predictions, *prediction_table(tested, data.stage_set))
         results.metrics |= {"stages": list(data.stage_set.names), "warnings": results.warnings}
+        results.metrics["citations"] = data.citations
+        trained_on = pipeline_of(model).trained_on
+        results.metrics["trained_on"] = (
+            trained_on.cohorts or [trained_on.data] if trained_on else []
+        )
         kept = dict.fromkeys(night.kept_epochs for night in data.nights)
         results.metrics["compared_epochs"] = ", or ".join(kept)
         results.metrics["n_parameters"] = sum(parameter.numel() for parameter in model.parameters())

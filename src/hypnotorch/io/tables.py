@@ -10,13 +10,13 @@ import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from pathlib import Path
 from statistics import median_low
 from typing import Any
 
-from hypnotorch.errors import HypnotorchError
+from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io import limits
 
 log = logging.getLogger(__name__)
@@ -257,3 +257,16 @@ def _cell_text(value: Any) -> str:
         minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
         return f"{int(minutes // 60)}:{int(minutes % 60):02}:{seconds:06.3f}"
     return "" if value is None else _visible(str(value))
+
+
+def read_records(path: Path, needed: Sequence[str]) -> list[dict[str, str]]:
+    """Return the rows below the header that has the `needed` titles, by their lower-case titles."""
+    for rows in read_sheets(path):
+        for position, header in enumerate(rows):
+            titles = [cell.strip().lower() for cell in header]
+            if set(needed) <= set(titles):
+                body = [row for row in rows[position + 1 :] if row != header]
+                return [
+                    dict(zip(titles, [*row, *[""] * len(titles)], strict=False)) for row in body
+                ]
+    raise HypnotorchError(f"{path} has no column '{listing(needed)}'. Add that header.")

@@ -16,6 +16,7 @@ from hypnotorch.reports.figures import WIDTH, draw_confusion, save_figure
 from hypnotorch.reports.page import write_page
 from hypnotorch.reports.pooling import Comparison, Experiment, ScoreInterval
 from hypnotorch.reports.style import INK, STAGE_COLOURS
+from hypnotorch.reports.transfer import Matrix, draw_transfer, tested_cohorts, transfer_matrix
 
 _LATEX = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -63,6 +64,7 @@ def tables(comparison: Comparison, *, from_best_only: bool = False) -> list[Tabl
                 if len(part.subjects) < len(g.subjects)
             ],
         ),
+        _transfer_table(transfer_matrix(groups)),
         *(
             Table(
                 "F1 by stage",
@@ -114,9 +116,21 @@ def write_comparison(comparison: Comparison, folder: Path) -> Path:
     if len({group.budget for group in comparison.groups}) > 1:
         drawn["budgets"] = _budgets
     figures = {
-        name: save_figure(partial(draw, comparison.groups), folder / "figures" / name)
-        for name, draw in drawn.items()
+        name: save_figure(partial(own, comparison.groups), folder / "figures" / name)
+        for name, own in drawn.items()
     }
+    if matrix := transfer_matrix(comparison.groups):
+        cells = [
+            {"trained_on": trained_on, "tested_on": cohort}
+            | _csv_row(part)
+            | {"experiment": method}
+            for (method, trained_on), row in matrix.items()
+            for cohort, part in row.items()
+        ]
+        write_records(folder / "cohorts.csv", cells)
+        write_text(folder / "cohorts.tex", _latex_table(_transfer_table(matrix)))
+        draw = partial(draw_transfer, matrix, "kappa")
+        figures["cohorts"] = save_figure(draw, folder / "figures" / "cohorts")
     write_page(
         folder / "comparison.html",
         "comparison.html",
@@ -127,6 +141,16 @@ def write_comparison(comparison: Comparison, folder: Path) -> Path:
         figures=figures,
     )
     return folder / "comparison.html"
+
+
+def _transfer_table(matrix: Matrix) -> Table:
+    columns = tested_cohorts(matrix)
+    rows = [
+        [method + " (simulated)" * any(part.simulated for part in row.values()), trained_on]
+        + [_interval(row[cohort].estimate("kappa")) if cohort in row else "–" for cohort in columns]
+        for (method, trained_on), row in matrix.items()
+    ]
+    return Table("κ by the cohort tested on", ["Experiment", "Trained on", *columns], rows)
 
 
 def _label(group: Experiment) -> str:

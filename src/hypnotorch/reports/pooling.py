@@ -23,10 +23,17 @@ BUDGET = "data.labels_per_class"
 _INCIDENTAL = (
     *("seed", "resume", "objective", "network", "published", "logger", "ssl.encoder", "init"),
     "model.fine_tune",
-    *("data.split.fold", "data.split.test", "data.split.val", "data.cache_dir"),
+    *(
+        "data.split.fold",
+        "data.split.test",
+        "data.split.val",
+        "data.split.file",
+        "data.subgroups",
+        "data.cache_dir",
+    ),
     *("data.num_workers", "data.prepare_jobs", "data.mirror", "trainer.accelerator"),
 )
-_HEADLINES = ("model.name", "ssl.name", "data.name", "fine_tuned")
+_HEADLINES = ("model.name", "ssl.name", "data.name", "fine_tuned", "evaluated")
 
 Confusions = dict[str, NDArray[np.int64]]  # by subject
 
@@ -50,6 +57,7 @@ class Experiment:
     entry: str = "test"  # which scores in metrics.json
     by_seed: dict[int, Confusions] = field(default_factory=dict)
     incomplete: bool = False
+    method: str = ""  # the name without the data
 
     @property
     def name(self) -> str:
@@ -216,6 +224,7 @@ def compare_runs(runs: list[RunFolder]) -> Comparison:
     groups = []
     for own, members in experiments:
         group = Experiment(_name(own, settings), own.get(BUDGET), members)
+        group.method = _name(_without_data(own), list(map(_without_data, settings)))
         problems += _pool(group)
         groups.append(group)
         for entry, title in BASELINES.items():
@@ -299,6 +308,13 @@ def _by_encoder(
     return [(settings | {key: encoder}, own) for encoder, own in members.items()]
 
 
+def _without_data(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return what sets a method apart. An evaluation knows no more of its model than the name."""
+    if "model.source" in settings:
+        return {"model.name": settings["model.name"], "evaluated": True}
+    return {key: value for key, value in settings.items() if not key.startswith("data.")}
+
+
 def _name(own: dict[str, Any], everyone: list[dict[str, Any]]) -> str:
     """Name a group by its model, and by what else sets it apart."""
     parts = [str(own["model.name"])]
@@ -306,7 +322,7 @@ def _name(own: dict[str, Any], everyone: list[dict[str, Any]]) -> str:
         parts.append(own["ssl.name"])
     if own.get("fine_tuned"):
         parts.append("fine-tuned")
-    if len({other["data.name"] for other in everyone}) > 1:
+    if len({other.get("data.name") for other in everyone}) > 1:
         parts.append(f"on {own['data.name']}")
     peers = [o for o in everyone if all(o.get(key) == own.get(key) for key in _HEADLINES)]
     differing = {k for o in peers for k in (*o, *own) if o.get(k) != own.get(k) and k != BUDGET}

@@ -52,6 +52,7 @@ def write_report(
         results.figures["confidence"] = confidence(*scored_epochs(results.predictions[split]))
     facts = {
         "Model trained on": trained_on.summary() if trained_on else "data that is not recorded",
+        **({"Cite": "; ".join(data.citations)} if data.citations else {}),
         "Channels": listing(data.channels, most=30),
         "Preprocessing": data.input_spec.preprocessing.describe(),
         "Training": listing(data.split.train, most=200),

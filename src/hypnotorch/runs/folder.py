@@ -10,7 +10,14 @@ from typing import Any
 
 from hypnotorch.compat.configs import upgrade_config
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.files import atomic, read_versioned_json, write_json, write_records, write_text
+from hypnotorch.files import (
+    atomic,
+    read_versioned_json,
+    write_csv,
+    write_json,
+    write_records,
+    write_text,
+)
 from hypnotorch.io.tables import parse_number, read_sheets
 from hypnotorch.naming import option
 
@@ -133,10 +140,12 @@ class RunFolder:
                 )
 
     def begin(self, record: dict[str, Any], split: dict[str, Any], config_yaml: str) -> None:
-        """Write split.json, config.yaml and run.json."""
+        """Write split.json, split.csv, config.yaml and run.json."""
         for scratch in self.checkpoints.glob(".*.part"):  # left by a kill
             scratch.unlink(missing_ok=True)
         write_json(self._split, split)
+        rows = [(subject, part) for part, subjects in split.items() for subject in subjects]
+        write_csv(self.path / "split.csv", ["subject", "split"], rows)
         write_text(self.path / "config.yaml", config_yaml)
         self.write_record(record)
 

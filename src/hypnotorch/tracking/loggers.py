@@ -3,6 +3,7 @@
 import io
 import logging
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -193,7 +194,10 @@ class MlflowTracker(Tracker, MLFlowLogger):
             tags = {"hypnotorch_id": record["id"], "group": options.group or record["sweep"] or ""}
             run = client.create_run(self._experiment_id, tags=tags, run_name=record["name"])
             self._run_id = run.info.run_id
-            params = [Param(key, str(value)[:6000]) for key, value in flatten(config).items()]
+            params = [  # MLflow takes no other signs in a key.
+                Param(re.sub(r"[^\w./ -]", "_", key), str(value)[:6000])
+                for key, value in flatten(config).items()
+            ]
             client.log_batch(self._run_id, params=params)
         if local:
             log.info(f"MLflow: mlflow ui --backend-store-uri {uri}")

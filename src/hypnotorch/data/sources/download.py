@@ -1,23 +1,32 @@
 """Parallel downloads from several mirrors, which resume, and are checked before they are named."""
 
 import hashlib
+import logging
+import os
 import queue
+import shutil
+import stat
 import threading
 import time
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from contextvars import copy_context
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import quote
 
-from hypnotorch.errors import HypnotorchError, certificate_error
+from hypnotorch.errors import HypnotorchError, certificate_error, counted, listing
 from hypnotorch.files import file_identity, lock
 from hypnotorch.naming import option
 from hypnotorch.terminal import progress_bar
 
 if TYPE_CHECKING:
     from requests import Response
+
+log = logging.getLogger(__name__)
 
 _CONNECTIONS = 8
 _TIMEOUT = (15, 60)  # seconds to connect, and between packets
@@ -33,8 +42,9 @@ class RemoteFile:
     """A file to download, and how much of it has come."""
 
     name: str  # the path from a mirror's root, and from the folder
-    sha1: str
+    checksum: str  # SHA-1 or SHA-256
     size: int  # bytes: a guess, until a server tells
+    query: str = ""  # pins a version
     fetched: int = 0
 
 
@@ -50,20 +60,21 @@ class _RefusedError(Exception):
     """The mirror will not serve this file."""
 
 
-def is_intact(path: Path, sha1: str, cache_dir: Path) -> bool:
+def is_intact(path: Path, checksum: str, cache_dir: Path) -> bool:
     """Check a file's checksum, remembering a success until the file changes."""
-    key = hashlib.sha256(repr((file_identity(path), sha1)).encode()).hexdigest()[:32]
+    key = hashlib.sha256(repr((file_identity(path), checksum)).encode()).hexdigest()[:32]
     marker = cache_dir / "verified" / key
-    if not marker.exists() and _sha1(path) == sha1:
+    if not marker.exists() and _has_checksum(path, checksum):
         marker.parent.mkdir(parents=True, exist_ok=True)
         marker.touch()
     return marker.exists()
 
 
-def _sha1(path: Path) -> str:
+def _has_checksum(path: Path, checksum: str) -> bool:
+    method = "sha256" if len(checksum) == 64 else "sha1"
     try:
         with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha1").hexdigest()
+            return hashlib.file_digest(file, method).hexdigest() == checksum
     except PermissionError as error:
         raise HypnotorchError(
             f"{path} cannot be read: {error.strerror}. Have its owner run `chmod a+r` on it."
@@ -97,6 +108,98 @@ def reachable(mirrors: Sequence[str]) -> list[str]:
     if untrusted and not answered:
         raise HypnotorchError(untrusted[0])
     return [mirror for mirror in mirrors if mirror in answered]
+
+
+def usable_mirrors(mirror: str | list[str], lack: str) -> list[str]:
+    """Return the mirrors that answer. `lack` says what is missing, for when none does."""
+    mirrors = list(dict.fromkeys([mirror] if isinstance(mirror, str) else mirror))
+    if not mirrors or not all(m.lower().startswith(("http://", "https://")) for m in mirrors):
+        raise HypnotorchError(
+            f"{option('mirror')} is {mirror!r}. Give an http(s) URL or a list of them, "
+            f"or point to a copy with {option('root', 'FOLDER')}."
+        )
+    if not (reached := reachable(mirrors)):
+        raise HypnotorchError(
+            f"{lack}, and {listing(mirrors)} cannot be reached. Point to a copy with "
+            f"{option('root', 'FOLDER')}, or try simulated nights with "
+            f"{option('experiment', 'demo')}."
+        )
+    if reached[0] != mirrors[0]:
+        log.warning(f"{mirrors[0]} cannot be reached, and the next mirror may be much slower.")
+    return reached
+
+
+def fetch_missing(
+    mirror: str | list[str], files: list[RemoteFile], folder: Path, title: str
+) -> None:
+    """Say how much will be downloaded, check that it fits on the disk, and download it."""
+
+    def amount() -> str:
+        size = sum(file.size for file in files) / 1e6
+        about = f"{size / 1000:.1f} GB" if size >= 1000 else f"{max(size, 1):.0f} MB"
+        return counted(len(files), f"{title} file") + f" (about {about})" * (size > 0)
+
+    mirrors = usable_mirrors(mirror, f"{folder} lacks {amount()}")
+    if not any(file.size for file in files):
+        with ThreadPoolExecutor(_CONNECTIONS) as pool:
+            list(pool.map(lambda file: _ask_size(mirrors[0], file), files))
+    folder.mkdir(parents=True, exist_ok=True)
+    begun = sum(part.stat().st_size for part in folder.rglob(".*.part"))
+    if (free := shutil.disk_usage(folder).free) + begun < sum(file.size for file in files):
+        raise HypnotorchError(
+            f"{amount()} will not fit in {folder}, which has {free / 1e9:.1f} GB free. "
+            f"Choose another {option('root')}, or fewer {option('subjects')}."
+        )
+    log.info(f"Downloading {amount()} from {mirrors[0]} to {folder}.")
+    download(mirrors, files, folder)
+
+
+def _ask_size(mirror: str, file: RemoteFile) -> None:
+    import requests
+
+    with suppress(requests.RequestException, KeyError, ValueError):  # The download will tell.
+        url = f"{mirror.rstrip('/')}/{quote(file.name)}"
+        reply = requests.head(url, timeout=_TIMEOUT, allow_redirects=True)
+        file.size = int(reply.headers["Content-Length"]) * reply.ok
+
+
+def read_url(urls: Sequence[str]) -> bytes:
+    """Return a small file that has no checksum, from the first address that has it."""
+    import requests
+
+    causes = []
+    for url in urls:
+        try:
+            reply = requests.get(url, timeout=_TIMEOUT)
+            reply.raise_for_status()
+            return reply.content
+        except requests.RequestException as error:
+            status = "no connection" if error.response is None else error.response.status_code
+            causes.append(f"{url} ({certificate_error(error) or status})")
+    raise HypnotorchError(
+        f"{listing(causes)} could not be downloaded. Run this again, or point to a copy with "
+        f"{option('root', 'FOLDER')}."
+    )
+
+
+def target_folder(root: Path | None, default: Path, damaged: Sequence[Path]) -> Path:
+    """Return where to download. A file of the user's is never overwritten, even a damaged one."""
+    if damaged:
+        log.warning(
+            f"{listing(damaged, most=3)}: the checksum is not the provider's. "
+            f"To use such files as they are, set {option('verify', False)}."
+        )
+    return root if root and not damaged and _writable(root) else default
+
+
+def _writable(folder: Path) -> bool:
+    if not folder.exists():
+        return _writable(folder.absolute().parent)
+    return (
+        folder.is_dir()
+        and os.access(folder, os.W_OK)
+        and bool(folder.stat().st_mode & stat.S_IWUSR)
+    )
 
 
 def download(mirrors: Sequence[str], files: Sequence[RemoteFile], folder: Path) -> None:
@@ -145,7 +248,7 @@ def _pause(seconds: float, stop: threading.Event) -> None:
 
 def _fetch(mirrors: Sequence[str], file: RemoteFile, folder: Path, stop: threading.Event) -> None:
     path = folder / file.name
-    if path.exists() and _sha1(path) == file.sha1:  # Another job held the lock first.
+    if path.exists() and _has_checksum(path, file.checksum):  # Another job held the lock first.
         file.size = file.fetched = path.stat().st_size
         return
     part = path.with_name(f".{path.name}.part")
@@ -174,7 +277,7 @@ def _fill(mirrors: Sequence[str], file: RemoteFile, part: Path, stop: threading.
             if stop.is_set():
                 return
             try:
-                _continue(f"{mirror.rstrip('/')}/{file.name}", file, part, stop)
+                _continue(f"{mirror.rstrip('/')}/{quote(file.name)}{file.query}", file, part, stop)
                 return
             except (_TransientError, _RefusedError) as fault:
                 causes[mirror] = str(fault)
@@ -210,7 +313,7 @@ def _continue(url: str, file: RemoteFile, part: Path, stop: threading.Event) -> 
         if fault := certificate_error(error):
             raise _RefusedError(fault) from error
         raise _TransientError("the connection broke") from error
-    if not stop.is_set() and _sha1(part) != file.sha1:
+    if not stop.is_set() and not _has_checksum(part, file.checksum):
         part.unlink()
         file.fetched = 0
         raise _WrongCopyError("its checksum is wrong")

@@ -17,7 +17,7 @@ from hypnotorch.errors import HypnotorchError, counted
 from hypnotorch.io.hypnograms import is_prediction, read_hypnogram
 from hypnotorch.io.hypnograms.stage_names import UnclearStagesError
 from hypnotorch.io.hypnograms.writing import is_consensus
-from hypnotorch.io.recordings import EDF_SUFFIXES, stem
+from hypnotorch.io.recordings import ANNOTATION_SUFFIXES, EDF_SUFFIXES, stem
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,16 @@ Pairs = dict[Path, tuple[Path, ...]]
 
 _USUAL_SUFFIXES = (*EDF_SUFFIXES, ".xml", ".txt", ".csv", ".tsv", ".xlsx", ".json", ".hyp")
 _ARRAY_SUFFIXES = (".npy", ".mat")
-_RARER_SUFFIXES = (".rml", ".vmrk", ".annot", ".eannot", ".vis", *_ARRAY_SUFFIXES)
+_RARER_SUFFIXES = (
+    ".rml",
+    ".vmrk",
+    ".annot",
+    ".eannot",
+    ".vis",
+    ".ids",
+    *ANNOTATION_SUFFIXES,
+    *_ARRAY_SUFFIXES,
+)
 _ENDINGS = re.compile(
     r"(?:[-_. ]+(?:(?<!acq-)psg|eeg|raw|edf|rec|hypno(?:gram)?|hyp"
     r"|(?:sleep[-_ ]?)?(?:scoring|stages?|profile)|staging|scores?|labels?"

@@ -1,8 +1,5 @@
 """Sleep-EDF Expanded 1.0.0, from a copy that the user has or from PhysioNet."""
 
-import logging
-import os
-import stat
 from collections import defaultdict
 from dataclasses import replace
 from importlib import resources
@@ -13,15 +10,12 @@ from typing_extensions import override
 
 from hypnotorch.data.sources import download
 from hypnotorch.data.sources.source import Night, Source, sleep_edf_subject
-from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.io.recordings import walk
 from hypnotorch.io.recordings.datasets import SLEEP_EDF
-from hypnotorch.naming import option
 from hypnotorch.terminal import progress_bar
 
-log = logging.getLogger(__name__)
-
 DEFAULT_ROOT = Path("data/sleep-edf")
+CITE, LICENCE = "Kemp et al. 2000 and Goldberger et al. 2000", "ODC-By 1.0"
 _STUDIES = {"SC": "cassette", "ST": "telemetry"}  # by how their files' names begin
 _MEGABYTES_A_NIGHT = {"SC": 50, "ST": 25}
 
@@ -41,6 +35,10 @@ class SleepEdf(Source):
     study: Literal["cassette", "telemetry", "both"]
     mirror: str | list[str]  # tried in this order
     verify: bool = True
+
+    @override
+    def citations(self) -> list[str]:
+        return [f"{SLEEP_EDF}: {CITE} ({LICENCE})"]
 
     @override
     def find(self) -> list[Night]:
@@ -85,45 +83,17 @@ class SleepEdf(Source):
         return found, damaged
 
     def _download(self, names: list[str], damaged: list[Path]) -> dict[str, Path]:
-        # Never write over a file of the user's, even a damaged one.
-        folder = self.root if self.root and not damaged and _writable(self.root) else DEFAULT_ROOT
-        if damaged:
-            log.warning(
-                f"{listing(damaged, most=3)}: the checksum is not PhysioNet's. "
-                f"To use such files as they are, set {option('verify', False)}."
-            )
-        sizes = {name: _MEGABYTES_A_NIGHT[name[:2]] if "PSG" in name else 0 for name in names}
-        megabytes = sum(sizes.values())
-        size = f"{megabytes / 1000:.1f} GB" if megabytes >= 1000 else f"{max(megabytes, 1)} MB"
-        amount = f"{counted(len(names), 'Sleep-EDF file')} (about {size})"
-        mirrors = self._mirrors()
-        if not (reached := download.reachable(mirrors)):
-            raise HypnotorchError(
-                f"{self.root or DEFAULT_ROOT} lacks {amount}, and {listing(mirrors)} cannot be "
-                f"reached. Point to a copy with {option('root', 'FOLDER')}, or try simulated "
-                f"nights with {option('experiment', 'demo')}."
-            )
-        if reached[0] != mirrors[0]:
-            log.warning(f"{mirrors[0]} cannot be reached, and the next mirror may be much slower.")
-        log.info(f"Downloading {amount} from {reached[0]} to {folder}.")
-        sums = checksums()
+        folder, sums = download.target_folder(self.root, DEFAULT_ROOT, damaged), checksums()
         files = [
             download.RemoteFile(
-                f"sleep-{_STUDIES[name[:2]]}/{name}", sums[name], sizes[name] * 10**6
+                f"sleep-{_STUDIES[name[:2]]}/{name}",
+                sums[name],
+                _MEGABYTES_A_NIGHT[name[:2]] * 10**6 if "PSG" in name else 1000,
             )
             for name in names
         ]
-        download.download(reached, files, folder)
+        download.fetch_missing(self.mirror, files, folder, SLEEP_EDF)
         return {name: folder / file.name for name, file in zip(names, files, strict=True)}
-
-    def _mirrors(self) -> list[str]:
-        mirrors = [self.mirror] if isinstance(self.mirror, str) else self.mirror
-        if not mirrors or not all(m.lower().startswith(("http://", "https://")) for m in mirrors):
-            raise HypnotorchError(
-                f"{option('mirror')} is {self.mirror!r}. Give an http(s) URL or a list of them, "
-                f"or point to a copy with {option('root', 'FOLDER')}."
-            )
-        return list(dict.fromkeys(mirrors))
 
 
 def _mne_folders() -> list[Path]:
@@ -133,13 +103,3 @@ def _mne_folders() -> list[Path]:
     return [
         Path(home, "physionet-sleep-data") for home in (*homes, Path.home() / "mne_data") if home
     ]
-
-
-def _writable(folder: Path) -> bool:
-    if not folder.exists():
-        return _writable(folder.absolute().parent)
-    return (
-        folder.is_dir()
-        and os.access(folder, os.W_OK)
-        and bool(folder.stat().st_mode & stat.S_IWUSR)
-    )

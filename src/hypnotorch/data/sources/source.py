@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 from pydantic import model_validator
 
 from hypnotorch.errors import HypnotorchError, listing
+from hypnotorch.hypnogram import Stages
 from hypnotorch.naming import option
 from hypnotorch.options import Options
 
@@ -38,6 +39,11 @@ class Night:
     sfreq: float | None = None  # of an array or a table of samples
     unit: str | None = None
     covariates: Mapping[str, Any] = field(default_factory=dict, hash=False)  # like {"age": 54}
+    stage_column: str | None = None  # the only one that a person scored
+    labels: Mapping[str, str] = field(default_factory=dict, hash=False)  # like {"EEG": "C4-A1"}
+    dataset: str | None = None  # the public one that it is from
+    own_epochs: bool = False  # Its scoring may be in epochs of any length that it shows.
+    consensus: bool = False  # Its hypnograms are several scorers', who vote.
 
     @property
     def number(self) -> int | None:
@@ -73,6 +79,20 @@ class Source(Options):
     def fetch(self, nights: list[Night]) -> list[Night]:
         """Make the files of `nights` exist, and return the nights with their final paths."""
         return nights
+
+    def public_dataset(self) -> str | None:
+        """Return the public dataset that these nights are from."""
+        return self.dataset
+
+    def citations(self) -> list[str]:
+        """Return what a report cites for these nights."""
+        return []
+
+    def compare_with_published(
+        self, stored: Sequence[tuple[Night, Stages]], whole_nights: bool
+    ) -> list[str]:
+        """Return how all of its nights, once stored, differ from the published counts."""
+        return []
 
     def explain_unpaired(self) -> str:
         """Return a sentence on where the stages of nights without any may be, if that is known."""
@@ -130,7 +150,7 @@ def match_subjects(
                     f"{key} names the cohort {cohort}, none of whose subjects is left in this run. "
                     f"Check {option('subjects')}, and that its nights have stages."
                 )
-        elif len(matches := _matches(item, known, cohorts or {})) != 1:
+        elif len(matches := subjects_named(item, known, cohorts or {})) != 1:
             cause = f"could be {listing(matches)}" if matches else "is not among the subjects"
             also = f"the cohorts {listing(cohorts, most=12)}, or from " if cohorts else ""
             raise HypnotorchError(
@@ -140,7 +160,9 @@ def match_subjects(
     return sorted(set(found))
 
 
-def _matches(item: str, known: Sequence[str], cohorts: Cohorts) -> list[str]:
+def subjects_named(item: str, known: Sequence[str], cohorts: Cohorts) -> list[str]:
+    """Return every subject that a name or a number could stand for."""
+
     def number(name: str) -> int | None:
         digits = re.search(r"\d+$", name)
         return int(digits[0]) if digits else None
@@ -153,5 +175,7 @@ def _matches(item: str, known: Sequence[str], cohorts: Cohorts) -> list[str]:
     for cohort, members in cohorts.items():  # A subject's cohort may be left out, or added.
         prefix = f"{cohort}/"
         short = {name.removeprefix(prefix): name for name in members if name in known}
-        matches += [short[name] for name in _matches(item.removeprefix(prefix), list(short), {})]
+        matches += [
+            short[name] for name in subjects_named(item.removeprefix(prefix), list(short), {})
+        ]
     return sorted(set(matches))

@@ -15,6 +15,7 @@ class FileHypnogram(Hypnogram):
     may_be_elapsed: bool = False  # `start` could be a time into the recording, like 00:10:00
     n_unlisted: int = 0  # epochs that the file skips, as opposed to marking them unscored
     n_from_model: int = 0  # epochs of a reviewed file that nobody looked at, and are unscored here
+    by_machine: bool = False  # the title of its stages says that a program gave them
     notes: tuple[str, ...] = ()  # what was assumed in reading it
     open_ended: bool = False  # the file lists changes of stage, and not when the last one ends
     lights_off: tuple[float, ...] = ()  # the file's marks, in the same seconds as `origin`

@@ -41,7 +41,12 @@ from hypnotorch.io.hypnograms.table import FileContents, Table
 from hypnotorch.io.hypnograms.table_columns import could_be_codes, count_named_rows, named_column
 from hypnotorch.io.hypnograms.table_hypnogram import is_titled_stages, read_table
 from hypnotorch.io.hypnograms.table_layouts import rearrange
-from hypnotorch.io.recordings import EDF_SUFFIXES, has_recording_format, open_recording
+from hypnotorch.io.recordings import (
+    ANNOTATION_SUFFIXES,
+    EDF_SUFFIXES,
+    has_recording_format,
+    open_recording,
+)
 from hypnotorch.io.tables import normalise_name, parse_number
 from hypnotorch.naming import option
 from hypnotorch.recording import Recording
@@ -50,7 +55,8 @@ Reader = Callable[[HypnogramOptions], FileHypnogram]
 
 HYPNOGRAM_SUFFIXES = (
     *EDF_SUFFIXES,
-    *(".txt", ".csv", ".tsv", ".xlsx", ".hyp", ".annot", ".eannot", ".vmrk"),
+    *(".txt", ".csv", ".tsv", ".xlsx", ".hyp", ".annot", ".eannot", ".vmrk", ".ids"),
+    *ANNOTATION_SUFFIXES,
     *(".xml", ".rml", ".json", ".npy", ".mat"),
 )
 _TRIAL_ROWS = 42_000  # At 30 s a row, these are past the limit on duration already.

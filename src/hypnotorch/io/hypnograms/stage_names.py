@@ -46,6 +46,14 @@ class SeveralScoringsError(UnclearStagesError):
         self.choices = choices  # what `stage_column` can be
 
 
+class UnclearCodesError(UnclearStagesError):
+    """The file's stages are numbers that nothing explains."""
+
+    def __init__(self, message: str, codes: Iterable[int]) -> None:
+        super().__init__(message)
+        self.codes = frozenset(codes)
+
+
 class NoStagesError(HypnotorchError):
     """The file is readable, but holds no sleep stages."""
 
@@ -62,6 +70,7 @@ class HypnogramOptions:
     grid_seconds: float = USUAL_EPOCH_SECONDS  # the length of the epochs that come out
     assumed_seconds: float = USUAL_EPOCH_SECONDS  # in the file, unless the user gives it
     keep_model_rows: bool = False  # of a reviewed file, which are no labels
+    neighbours_codes: frozenset[int] = frozenset()  # of its folder, which is read in one way
 
     def __post_init__(self) -> None:
         if self.stages not in STAGE_SETS:
@@ -265,6 +274,8 @@ def _read_codes(
     options, found = meanings.options, set(codes.values())
     named = {name for label, name in meanings.names.items() if integer_code(label) is None}
     named -= {"?", IGNORE}
+    if coded and not named:
+        found |= options.neighbours_codes
     # A map that gives some code another stage shows that this lab's coding is not the usual one.
     usual = {-2: "?", -1: "?", **dict(enumerate(STAGES))}
     own_coding = explained or any(
@@ -293,6 +304,7 @@ def _read_codes(
                     "usual_codes",
                     f"Stage codes are taken as 0=W, 1=N1, 2=N2, 3=N3, 4=R{unscored}. "
                     f"If they mean something else, use {option('stage_map')}.",
+                    codes=found,
                 )
             )
     if found <= set(reading):
@@ -303,8 +315,10 @@ def _read_codes(
             "Check that it is the right file."
         )
     asked = [str(code) for code in sorted(found - set(reading) if named else found)]
-    raise UnclearStagesError(
-        f"{meanings.file} has the stage code{'s' * (len(asked) > 1)} "
+    holder = f"The folder of {meanings.file}" if options.neighbours_codes else meanings.file
+    raise UnclearCodesError(
+        f"{holder} has the stage code{'s' * (len(asked) > 1)} "
         f"{listing(asked, most=_MOST_LISTED)}, whose meaning differs between labs. "
-        f"Map every code: complete {options.map_template(asked)} with {options.choices}."
+        f"Map every code: complete {options.map_template(asked)} with {options.choices}.",
+        () if named else found,
     )

@@ -22,6 +22,8 @@ from hypnotorch.io.hypnograms.table_columns import refuse_several_nights, stage_
 from hypnotorch.io.hypnograms.table_times import RowTimes, TimeReader
 from hypnotorch.io.hypnograms.vocabulary import INITIALS, integer_code, says_stage, words
 
+_MACHINE = frozenset({"ai", "auto", "automatic", "machine", "pred", "predicted", "prediction"})
+
 
 def read_table(
     table: Table,
@@ -82,6 +84,7 @@ def read_table(
         n_from_model=n_from_model,
         notes=(*notes, *hypnogram.notes),
         reading=(*reading, *hypnogram.reading),
+        by_machine=not _MACHINE.isdisjoint(words(stages.title).split()),
     )
 
 

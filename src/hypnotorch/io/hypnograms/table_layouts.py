@@ -32,11 +32,12 @@ def stages_of_masks(masks: Mapping[str, Any]) -> list[str]:
     An epoch is taken to be the longest stretch that every change of stage is a multiple of.
     """
     codes = _codes([np.ravel(mask) > 0 for mask in masks.values()])
-    changes = np.flatnonzero(np.diff(codes)) + 1
-    step = int(np.gcd.reduce(changes)) if len(changes) else 1
+    # PhysioNet 2018 begins each stage one sample early, and leaves its last sample undefined.
+    changes = np.flatnonzero(np.diff(codes[:-1])) + 1
+    step = max(int(np.gcd.reduce(changes + early)) for early in (0, 1))
     step = step if step >= 100 else 1  # Shorter steps are epochs already.
     names = [*masks, "?"]
-    return [names[code] for code in codes[: len(codes) // step * step : step].tolist()]
+    return [names[code] for code in codes[step // 2 : len(codes) // step * step : step].tolist()]
 
 
 def _codes(masks: list[Any]) -> Any:

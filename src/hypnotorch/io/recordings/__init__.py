@@ -10,8 +10,15 @@ import numpy as np
 from hypnotorch.channels.identify import identify_channels
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.io.limits import first_bytes
-from hypnotorch.io.recordings.arrays import TABLE_SUFFIXES, SampleOptions, from_array, read_npy
+from hypnotorch.io.recordings.arrays import (
+    CONTAINER_SUFFIXES,
+    TABLE_SUFFIXES,
+    SampleOptions,
+    from_array,
+    read_npy,
+)
 from hypnotorch.io.recordings.bids import apply_channels_tsv, find_channels_tsv
+from hypnotorch.io.recordings.containers import holds_samples, open_container
 from hypnotorch.io.recordings.edf import EdfRecording, is_edf
 from hypnotorch.io.recordings.joined import JoinedRecording
 from hypnotorch.io.recordings.mne_raw import RawRecording
@@ -19,11 +26,12 @@ from hypnotorch.io.recordings.sample_tables import (
     is_sample_table,
     read_sample_table,
 )
+from hypnotorch.io.recordings.wfdb_record import ANNOTATION_SUFFIXES, WfdbAnnotations, WfdbRecord
 from hypnotorch.recording import Recording
 
 EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 MNE_SUFFIXES = (".fif", ".fif.gz", ".vhdr", ".set")
-FORMATS = "EDF, BDF, FIF, BrainVision, EEGLAB, .npy or a table of samples"
+FORMATS = "EDF, BDF, FIF, BrainVision, EEGLAB, WFDB, HDF5, MATLAB, NPZ, .npy or a table of samples"
 
 _NO_OPTIONS = SampleOptions()
 _FEWEST_SAMPLES = 3000  # A shorter table in a folder may hold impedances, or a row for each epoch.
@@ -32,7 +40,8 @@ _MOST_CODES = 16  # An array with no more different values is a hypnogram.
 
 def has_recording_format(path: Path) -> bool:
     """Whether a file is in one of the formats that hold signals and annotations."""
-    return path.name.lower().endswith(EDF_SUFFIXES + MNE_SUFFIXES) or is_edf(first_bytes(path, 256))
+    suffixes = (*EDF_SUFFIXES, *MNE_SUFFIXES, *ANNOTATION_SUFFIXES, ".hea", ".h5", ".hdf5", ".npz")
+    return path.name.lower().endswith(suffixes) or is_edf(first_bytes(path, 256))
 
 
 def open_recording(source: Any, options: SampleOptions = _NO_OPTIONS) -> Recording:
@@ -61,7 +70,7 @@ def open_parts(sources: Sequence[Any], options: SampleOptions = _NO_OPTIONS) -> 
 
 def files_of(path: Path) -> list[Path]:
     """Return every file that a recording is read from, without reading its samples."""
-    if path.name.lower().endswith(MNE_SUFFIXES):
+    if path.name.lower().endswith((*MNE_SUFFIXES, ".hea")):
         return open_recording(path).files
     return [path, *filter(None, [find_channels_tsv(path)])]
 
@@ -73,6 +82,12 @@ def _open_file(path: Path, options: SampleOptions) -> Recording:
         return EdfRecording(path)
     if path.name.lower().endswith(MNE_SUFFIXES):
         return RawRecording.open(path)
+    if suffix in ANNOTATION_SUFFIXES:
+        return WfdbAnnotations(path)
+    if suffix in (".hea", ".dat", ".mat") and path.with_suffix(".hea").exists():
+        return WfdbRecord(path.with_suffix(".hea"))
+    if suffix in CONTAINER_SUFFIXES:
+        return open_container(path, options)
     if suffix == ".npy":
         return read_npy(path, options)
     if suffix in TABLE_SUFFIXES:
@@ -88,9 +103,8 @@ def find_recordings(files: Sequence[Path], options: SampleOptions = _NO_OPTIONS)
         if path.with_name(stem(path)) in exported:
             continue
         has_rate = options.sfreq is not None
-        if is_sample_table(path, has_rate, _FEWEST_SAMPLES) or (
-            has_rate and _is_sample_array(path)
-        ):
+        is_array = holds_samples(path, options) or (has_rate and _is_sample_array(path))
+        if is_array or is_sample_table(path, has_rate, _FEWEST_SAMPLES):
             found.add(path)
     return sorted(found)
 
@@ -98,7 +112,7 @@ def find_recordings(files: Sequence[Path], options: SampleOptions = _NO_OPTIONS)
 def _holds_signals(path: Path) -> bool:
     """Tell recordings from other files in a folder, EDF+ hypnograms among them."""
     if path.suffix.lower() not in EDF_SUFFIXES:
-        return path.name.lower().endswith(MNE_SUFFIXES)
+        return path.name.lower().endswith((*MNE_SUFFIXES, ".hea"))
     try:
         return bool(EdfRecording(path).channels)
     except HypnotorchError:  # Keep it, so that its error is reported when it is read.

@@ -24,6 +24,7 @@ from hypnotorch.recording import (
 )
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
+CONTAINER_SUFFIXES = (".h5", ".hdf5", ".mat", ".npz")
 
 _HIGHEST_SFREQ = 100_000
 
@@ -48,7 +49,8 @@ class SampleOptions:
     def check_applies(self, sources: Sequence[Any]) -> None:
         """Refuse a rate or a unit if all of these paths or objects state their own."""
         paths = [source for source in sources if isinstance(source, Path)]
-        takers = [path for path in paths if path.suffix.lower() in (".npy", *TABLE_SUFFIXES)]
+        bare = (".npy", *CONTAINER_SUFFIXES, *TABLE_SUFFIXES)
+        takers = [path for path in paths if path.suffix.lower() in bare]
         takers += [source for source in sources if hasattr(source, "__array__")]
         for name, value in (("sfreq", self.sfreq), ("unit", self.unit)):
             if value is not None and not takers:

@@ -6,12 +6,22 @@ from hypnotorch.recording import Recording
 
 SLEEP_EDF = "Sleep-EDF"
 
+_FILE_NAMES = {
+    SLEEP_EDF: r"(SC4|ST7)\d{3}[A-Z]0",
+    "SHHS": r"SHHS[12]-\d{6}",
+    "MESA": r"MESA-SLEEP-\d{4}",
+    "MrOS": r"MROS-VISIT[12]-",
+    "MASS": r"01-0[1-5]-\d{4}.PSG",
+}
+
 
 def known_dataset(recording: Recording) -> str | None:
-    """Know Sleep-EDF by its file names or, once renamed, by its montage and years."""
+    """Know a dataset by its file names, and renamed Sleep-EDF by its montage and years."""
     if recording.simulated:
         return None
-    named = any(re.match(r"(SC4|ST7)\d{3}[A-Z]0", f.name.upper()) for f in recording.files)
+    for dataset, pattern in _FILE_NAMES.items():
+        if any(re.match(pattern, file.name.upper()) for file in recording.files):
+            return dataset
     date = recording.start.date if recording.start else None
     alike = any(channel.label == "EEG Fpz-Cz" for channel in recording.channels)
-    return SLEEP_EDF if named or (alike and date and 1987 <= date.year <= 1994) else None
+    return SLEEP_EDF if alike and date and 1987 <= date.year <= 1994 else None
