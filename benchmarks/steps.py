@@ -12,7 +12,8 @@ from torch.profiler import profile
 
 from hypnotorch.cli.process import keep_freed_memory
 
-# The batch, the epochs of a sequence, and the channels. U-Sleep's own batch would not fit.
+# The batch, the epochs of a sequence, and the channels. U-Sleep's and SleePyCo's are smaller
+# than their recipes', and a sample of SleePyCo's is ten epochs long.
 BATCHES = {
     "chambon": (64, 1, 2),
     "sleepstager": (64, 1, 3),
@@ -20,6 +21,8 @@ BATCHES = {
     "deepsleepnet": (10, 25, 1),
     "tinysleepnet": (15, 20, 1),
     "sleeptransformer": (32, 21, 1),
+    "seqsleepnet": (32, 20, 1),
+    "sleepyco": (8, 1, 1),
     "robustsleepnet": (32, 21, 2),
     "usleep": (8, 35, 2),
 }

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # The figures in docs/results.md and docs/self-supervision.md: each night against the other.
-# Usage: two_nights.sh models|sequences|published|ssl FOLDER_WITH_THE_TWO_NIGHTS
+# Usage: two_nights.sh models|sequences|seqsleepnet|sleepyco|published|teacher|ssl|simclr NIGHTS
+#        two_nights.sh curve NIGHTS FOLDER_WITH_FURTHER_RECORDINGS
 set -euo pipefail
 export OMP_NUM_THREADS=1  # The thread count changes the rounding, and so the figures.
 out=logs/two-nights/$1
@@ -29,6 +30,34 @@ elif [ "$1" = sequences ]; then
   sweep tinysleepnet-scaled "${tiny[@]}" "${scaled[@]}"
   sweep sleeptransformer "${transformer[@]}"
   sweep sleeptransformer-scaled "${transformer[@]}" "${scaled[@]}"
+elif [ "$1" = seqsleepnet ]; then
+  sweep seqsleepnet model=seqsleepnet "$both" model.train.optimizer.lr=1e-3 "${scaled[@]}"
+elif [ "$1" = sleepyco ]; then
+  # Small batches, since one night would fill one of the recipe's. The offset is scaled too.
+  sweep sleepyco model=sleepyco 'data.split.test=[ucddb022]' "${scaled[@]}" \
+    model.pretrain.{batch_size=64,max_epochs=15,augmentations.2.most=0.4} \
+    model.train.{batch_size=8,max_epochs=2}
+elif [ "$1" = teacher ]; then
+  sweep expert model=chambon "$both" seed=0,1,2 trainer.max_epochs=30
+  for night in ucddb018 ucddb022; do
+    mkdir -p "$out/only-$night-scored"
+    cp -f "$2"/*-PSG.edf "$2/$night-Hypnogram.edf" "$out/only-$night-scored"
+    sweep "taught-$night" model=chambon "data.root=$out/only-$night-scored" seed=0,1,2 \
+      "data.split.test=[$night]" data.teacher=robustsleepnet trainer.max_epochs=30
+  done
+elif [ "$1" = curve ]; then
+  further=("$3"/*.edf)
+  for count in 0 3 11; do
+    mkdir -p "$out/nights-$count"
+    cp -f "$2"/*.edf "${further[@]:0:count}" "$out/nights-$count"
+    for seed in 0 1 2; do
+      run=('data.split.test=[ucddb022]' "seed=$seed")
+      sweep "pretext/$count-$seed" "${run[@]}" ssl=relative_positioning \
+        "data.root=$out/nights-$count" trainer.max_epochs=25
+      sweep "probe/$count-$seed" "${run[@]}" ssl=linear_probe \
+        "ssl.encoder=$out/pretext/$count-$seed/0/model"
+    done
+  done
 elif [ "$1" = published ]; then
   for night in ucddb018 ucddb022; do
     hypnotorch score "$2/$night-PSG.edf" --hypnogram "$2/$night-Hypnogram.edf" --out "$out/scored"
@@ -36,7 +65,8 @@ elif [ "$1" = published ]; then
   sweep fine-tuned init=robustsleepnet-no-sleep-edf "$both" trainer.max_epochs=10
   sweep from-nothing model=robustsleepnet "$both" trainer.max_epochs=10
 else
-  for task in relative_positioning cpc; do
+  [ "$1" = simclr ] && tasks=(simclr) || tasks=(relative_positioning cpc)
+  for task in "${tasks[@]}"; do
     for night in ucddb018 ucddb022; do
       for seed in 0 1 2; do
         run=("data.split.test=[$night]" "seed=$seed")
@@ -46,6 +76,6 @@ else
       done
     done
   done
-  sweep supervised model=embedder "$both" seed=0,1,2 "$budgets" trainer.max_epochs=50
+  [ "$1" = simclr ] || sweep supervised model=embedder "$both" seed=0,1,2 "$budgets" trainer.max_epochs=50
 fi
 hypnotorch compare "$out" --out "$out/comparison"

@@ -46,6 +46,8 @@ data:
     file: null  # a table with the columns subject and split, or subject and fold
   covariates: []  # the manifest's columns that each batch carries, like [age]
   subgroups: []  # the columns by which the test scores are also split, like [sex,age]
+  soft_labels: false  # train on each stage's share of the scorers' votes
+  teacher: null  # a model whose probabilities label the training epochs that have no stage
   labels_per_class: null  # train on only this many labels of each stage
   batch_size: null  # the batch on each device; null follows the model's recipe
   num_workers: null  # null: up to 4 on CUDA under Linux, and none elsewhere
@@ -85,6 +87,7 @@ model:
       _target_: torch.optim.Adam  # the class of the optimiser
       lr: 1.0e-3  # the learning rate
     scheduler: null  # a _target_, with `interval: step` to go by step; it replaces `plateau`
+    freeze_encoder: false  # keep the epoch encoder as it is, with its batch norms
     encoder_lr: null  # a rate of its own for the epoch encoder
     gradient_clip: null  # the limit of the gradient's norm
     max_epochs: 100  # passes over the training data

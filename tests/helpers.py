@@ -45,6 +45,17 @@ NARROW = {
         f"model.net.{change}"
         for change in ("frame_blocks=1", "epoch_blocks=1", "feed_forward_size=32", "step=7")
     ],
+    "seqsleepnet": ["model.train.sequence_step=5"],
+    "sleepyco": [
+        f"model.{change}"
+        for change in (
+            "net.filters=[4,8,8,16,16]",
+            "net.width=16",
+            "net.n_layers=1",
+            "net.n_heads=2",
+            "net.past=1",
+        )
+    ],
     "tinysleepnet": ["model.net.n_filters=8", "model.net.lstm_size=16"],
     "sincshallownet": ["model.net.n_filters=6", "model.net.freq_stride=3"],
     "sleepstager": ["model.net.n_spatial_filters=3", "model.net.n_filters=[8,8]"],

@@ -18,9 +18,9 @@ from hypnotorch.compat.configs import upgrade_config
 from hypnotorch.data import augmentations
 from hypnotorch.data.source import Source
 from hypnotorch.data.store import open_stored
-from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.experiments.compose import resolve
 from hypnotorch.experiments.settings import read_settings
+from hypnotorch.networks.inference import predict_night
 from hypnotorch.options import flatten
 
 V1, V2, V3 = (FIXTURES / name for name in ("v1", "v2", "v3"))

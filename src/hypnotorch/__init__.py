@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from hypnotorch.data.datamodule import SleepDataModule
     from hypnotorch.experiments.api import Run, build, train
     from hypnotorch.scoring import ScoredNight, embed, score
+    from hypnotorch.tasks.contrastive import SimClrModule, SupervisedContrastiveModule
     from hypnotorch.tasks.pretext import ClassifyingPretextModule, PretextModule
     from hypnotorch.tasks.probe import LinearProbeModule
     from hypnotorch.tasks.staging import StagingModule
@@ -33,9 +34,11 @@ __all__ = [
     "RelativePositioningModule",
     "Run",
     "ScoredNight",
+    "SimClrModule",
     "SleepDataModule",
     "SleepModule",
     "StagingModule",
+    "SupervisedContrastiveModule",
     "TemporalShufflingModule",
     "agree",
     "build",
@@ -51,6 +54,7 @@ _MODULES = {
     "data.datamodule": ("SleepDataModule",),
     "experiments.api": ("Run", "build", "train"),
     "scoring": ("ScoredNight", "embed", "score"),
+    "tasks.contrastive": ("SimClrModule", "SupervisedContrastiveModule"),
     "tasks.pretext": ("ClassifyingPretextModule", "PretextModule"),
     "tasks.probe": ("LinearProbeModule",),
     "tasks.staging": ("StagingModule",),

@@ -16,6 +16,7 @@ DAY_SECONDS = 86_400
 # The rhythms that stages are told by, in Hz.
 BANDS = {"delta": (0.5, 4), "theta": (4, 8), "alpha": (8, 12), "sigma": (12, 16), "beta": (16, 30)}
 
+Shares = NDArray[np.float32]  # the probability of each stage, as (epochs, stages)
 Stages = NDArray[np.int8]
 
 

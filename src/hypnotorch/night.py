@@ -19,7 +19,7 @@ from hypnotorch.channels.measures import Measurer, measure
 from hypnotorch.channels.montage import ChosenLeads, Montage, has_any, input_groups
 from hypnotorch.channels.quality import SignalQuality, check_signals, describe_choice
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.hypnogram import UNSCORED, Stages, epochs_between, sleep_period
+from hypnotorch.hypnogram import UNSCORED, Hypnogram, Stages, epochs_between, sleep_period
 from hypnotorch.io.hypnograms import (
     FileHypnogram,
     HypnogramOptions,
@@ -30,9 +30,10 @@ from hypnotorch.io.hypnograms import (
     read_hypnogram,
     time_in_bed,
 )
+from hypnotorch.io.hypnograms.found import Votes
 from hypnotorch.io.recordings import require_epochs
 from hypnotorch.naming import option
-from hypnotorch.preprocessing import Mask, Preprocessing
+from hypnotorch.preprocessing import Mask, PreprocessedNight, Preprocessing, preprocess
 from hypnotorch.recording import Recording
 
 _LOWEST_MAINS_HZ = 48
@@ -185,6 +186,13 @@ def load_night(
     )
 
 
+def preprocess_grid(
+    recording: Recording, leads: Sequence[Derivation], steps: Preprocessing, grid: Hypnogram
+) -> PreprocessedNight:
+    """Make a night's windows in memory."""
+    return preprocess(recording, leads, steps, grid.origin, len(grid.stages))
+
+
 def describe_epochs(in_bed: bool, wake_margin_minutes: float | None) -> str:
     """Return which of a night's scored epochs these options keep, as a phrase."""
     limits = ["between lights off and lights on"] * in_bed
@@ -207,7 +215,11 @@ def _majority(scorings: Sequence[FileHypnogram], n_stages: int) -> FileHypnogram
         shared = own.stages[: max(len(votes) - shift, 0)]
         votes[shift : shift + len(shared)] += shared[:, None] == np.arange(n_stages)
     stages = np.where(2 * votes.max(1) > len(scorings), votes.argmax(1), UNSCORED)
-    return replace(first, stages=stages.astype(np.int8))
+    onsets = first.origin + first.epoch_seconds * np.arange(len(votes), dtype=float)
+    shares = (votes / votes.sum(1, keepdims=True).clip(min=1)).astype(np.float32)
+    return replace(
+        first, stages=stages.astype(np.int8), votes=Votes(onsets, first.epoch_seconds, shares)
+    )
 
 
 def _find_stages(

@@ -28,6 +28,8 @@ class Provenance:
     datasets: list[str] = field(default_factory=list)  # public ones, which it may have seen whole
     credit: str | None = None  # for published weights that it is, or started from
     cohorts: list[str] = field(default_factory=list)  # of its own training, if the run had several
+    teacher: str | None = None
+    n_model_labelled: int = 0  # of `n_epochs`, whose stages the teacher gave
 
     @property
     def name(self) -> str:
@@ -44,6 +46,10 @@ class Provenance:
             f"{counted(self.n_recordings, kind)} of {counted(len(self.subjects), 'subject')} "
             f"(data={self.data})"
         )
+        if self.teacher:
+            own += (
+                f", with {counted(self.n_model_labelled, 'epoch')} model-labelled by {self.teacher}"
+            )
         return f"{own}, and before that on {published}" if self.credit else own
 
 

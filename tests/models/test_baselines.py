@@ -13,7 +13,7 @@ import hypnotorch
 from hypnotorch import models
 from hypnotorch.data.augmentations import SequenceShift
 from hypnotorch.data.samplers import ConsecutiveSequenceSampler
-from hypnotorch.evaluation.inference import predict_night
+from hypnotorch.networks.inference import predict_night
 
 SIZES = {"n_chans": 1, "sfreq": 100, "n_times": 3000}
 TINY = ["model=tinysleepnet", *NARROW["tinysleepnet"]]

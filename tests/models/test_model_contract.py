@@ -12,7 +12,7 @@ import torch
 from helpers import MODELS, read_json
 
 from hypnotorch import HypnotorchError, models
-from hypnotorch.evaluation.inference import predict_night
+from hypnotorch.networks.inference import predict_night
 
 SIZES = {"n_chans": 2, "sfreq": 100, "n_times": 3000}
 
@@ -22,6 +22,8 @@ def build(request):
     with hydra.initialize_config_module("hypnotorch.configs", version_base="1.3"):
         config = hydra.compose("train", [f"model={request.param}"]).model.net
     smaller = {"lstm_size": 16} if "lstm_size" in config else {}
+    if request.param == "sleepyco":
+        smaller = {"filters": [4, 4, 8, 8, 8], "width": 16, "n_layers": 1, "past": 2}
     return hydra.utils.instantiate(config, _convert_="all", _partial_=True, **smaller)
 
 

@@ -4,8 +4,8 @@ import torch
 from scipy import signal, special
 
 from hypnotorch import HypnotorchError
-from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.models import DeepSleepNet, SincShallowNet, SleepStager, USleep
+from hypnotorch.networks.inference import predict_night
 from hypnotorch.networks.peephole import PeepholeDirection, PeepholeLSTM
 
 SIZES = {"n_chans": 1, "sfreq": 100, "n_times": 3000}

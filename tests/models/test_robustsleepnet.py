@@ -10,8 +10,8 @@ from helpers import read_csv, serving
 from scipy import signal
 
 from hypnotorch import HypnotorchError, models
-from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.models import published
+from hypnotorch.networks.inference import predict_night
 from hypnotorch.networks.robustsleepnet import spectra
 
 

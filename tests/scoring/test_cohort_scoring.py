@@ -11,8 +11,8 @@ import torch
 from helpers import noise, read_csv, write_edf
 
 import hypnotorch
-from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.models import RobustSleepNet
+from hypnotorch.networks.inference import predict_night
 
 
 @pytest.fixture
@@ -94,5 +94,5 @@ def test_a_long_night_is_embedded_in_stretches_without_seams(monkeypatch):
     network = RobustSleepNet(n_chans=1, sfreq=60, n_times=1800, window=9, step=3)
     x = torch.randn(60, 1, 1800) * torch.rand(60, 1, 1)
     whole = predict_night(network, x, [[0]])
-    monkeypatch.setattr("hypnotorch.evaluation.inference._EPOCHS_AT_ONCE", 16)
+    monkeypatch.setattr("hypnotorch.networks.inference._EPOCHS_AT_ONCE", 16)
     torch.testing.assert_close(predict_night(network, x, [[0]]), whole, atol=1e-5, rtol=0)

@@ -54,7 +54,9 @@ class Agreement:
                 stages, share = consensus(list(night.scorers.values()))
                 hypnogram = Hypnogram(stages, night.origin, night.start, night.epoch_seconds)
                 path = folder / "consensus" / f"{night.name}.csv"
-                write_consensus(path, hypnogram, share, self.stage_set)
+                write_consensus(
+                    path, hypnogram, share, self.stage_set, list(night.scorers.values())
+                )
             earlier = {path.stem for path in (folder / "consensus").glob("*.csv")}
             if stale := sorted(earlier - {night.name for night in self.nights}):
                 log.warning(

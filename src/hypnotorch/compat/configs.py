@@ -46,7 +46,8 @@ def with_newer_keys(config: dict[str, Any]) -> dict[str, Any]:
     """Fill in, in place, what the config.yaml or the config files of an earlier release lack."""
     config.setdefault("init", None)
     config.setdefault("callbacks", {})
-    for key, usual in {"stages": 5, "covariates": [], "subgroups": [], **DATA_OF_VERSION_2}.items():
+    unused = {"covariates": [], "subgroups": [], "soft_labels": False, "teacher": None}
+    for key, usual in {"stages": 5, **unused, **DATA_OF_VERSION_2}.items():
         config["data"].setdefault(key, copy.copy(usual))
     if isinstance(config["data"].get("split"), dict):
         config["data"]["split"].setdefault("file", None)
@@ -54,6 +55,7 @@ def with_newer_keys(config: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(model.get("train"), dict):  # an evaluation, or a mistake
         return config
     model["train"].setdefault("_target_", None)
+    model["train"].setdefault("freeze_encoder", False)
     if isinstance(model["preprocessing"], dict):
         model["preprocessing"].setdefault("scale_emg", False)
     # These tasks were chosen by their name, or by a class that had its sampling in it.

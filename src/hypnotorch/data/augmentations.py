@@ -146,6 +146,28 @@ class BandStop(RandomAugmentation):
         x[:] = np.fft.irfft(spectrum, x.shape[2])
 
 
+class Offset(RandomAugmentation):
+    """A constant of up to `most` either way, in the unit of the windows, on each channel."""
+
+    most: float = Field(10.0, ge=0)
+
+    @override
+    def apply(self, x: Signal, rng: Generator) -> None:
+        x += rng.uniform(-self.most, self.most, (x.shape[1], 1))
+
+
+class Mask(RandomAugmentation):
+    """Zeros in place of a stretch of each epoch, of up to `share` of its length."""
+
+    share: float = Field(0.1, ge=0, le=1)
+
+    @override
+    def apply(self, x: Signal, rng: Generator) -> None:
+        length = rng.integers(round(self.share * x.shape[2]) + 1)
+        first = rng.integers(x.shape[2] - length + 1)
+        x[..., first : first + length] = 0
+
+
 def for_epochs(augmentations: Sequence[Augmentation], seconds: float) -> list[Augmentation]:
     """Return the augmentations, with ours set for epochs of this length."""
     result = []

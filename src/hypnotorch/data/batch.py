@@ -26,6 +26,7 @@ class Batch:
         continued: For consecutive sequences, whether a row goes on from the last batch's.
         groups: For a whole night, the sets of channels that the network reads together.
         scored: For a whole night, the epochs with a stage, even if a label budget hides it.
+        targets: Under soft labels or a teacher, each stage's probability beside each label.
     """
 
     x: Tensor
@@ -38,6 +39,7 @@ class Batch:
     continued: Tensor | None = None
     groups: Groups | None = None
     scored: Tensor | None = None
+    targets: Tensor | None = None
 
     def __iter__(self) -> Iterator[Tensor]:
         return iter((self.x, self.labels))

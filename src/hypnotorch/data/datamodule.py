@@ -28,6 +28,7 @@ from hypnotorch.data.sampled import SampledSplit, sample_split, whole_nights
 from hypnotorch.data.sampling import Epochs, Nights, Sampling
 from hypnotorch.data.sources.source import SubjectRef
 from hypnotorch.data.splits import Split, restore_split, split_record
+from hypnotorch.data.teacher import Teacher
 from hypnotorch.errors import HypnotorchError, listing, os_errors_explained
 from hypnotorch.hypnogram import USUAL_EPOCH_SECONDS
 from hypnotorch.naming import spelling
@@ -99,6 +100,8 @@ class SleepDataModule(LightningDataModule):
         self.phase = "train" if self.sampling.needs_labels else "pretext"  # Each draws differently.
         self.job: str | None = None  # a run's config as JSON, which its checkpoints carry
         self.predicted_split = "test"
+        self.teacher: Teacher | None = None
+        self._split = Split([], [], [])
         self._stored: PreparedData | None = None
         self._prepared: PreparedData | None = None
         self._sampled: dict[str, SampledSplit] = {}
@@ -110,9 +113,19 @@ class SleepDataModule(LightningDataModule):
         """Download what is missing, preprocess it and write the HDF5 store."""
         if self._stored is None:
             with os_errors_explained():
+                if self.options.teacher:  # A mistake in it shows before any download.
+                    self.teacher = Teacher(
+                        self.options.teacher, self.options, self.source.cache_dir
+                    )
                 self._stored = prepare_nights(
                     self.source, self.options, self.inputs, will_split=not self._test_only
                 )
+                self._split = self._stored.split if self._test_only else split_nights(self._stored)
+                if self.teacher:  # It stores what it finds.
+                    held_out = () if self._test_only else (*self._split.val, *self._split.test)
+                    self.teacher.teach(
+                        [n for n in self._stored.nights if n.subject not in held_out]
+                    )
 
     @override
     def setup(self, stage: str | None = None) -> None:
@@ -121,8 +134,7 @@ class SleepDataModule(LightningDataModule):
             self._next_pass = 0
         if self._prepared is None:
             self.prepare_data()  # On a node's further ranks, this only opens the store.
-            assert self._stored
-            self._use(self._stored.split if self._test_only else split_nights(self._stored))
+            self._use(self._split)
 
     @property
     def prepared(self) -> PreparedData:
@@ -249,6 +261,10 @@ class SleepDataModule(LightningDataModule):
         assert self._stored
         everyone = {*split.train, *split.val, *split.test}
         nights = [night for night in self._stored.nights if night.subject in everyone]
+        if self.teacher:
+            training = self.teacher.teach([n for n in nights if n.subject in split.train])
+            taught = {night.name: night for night in training}
+            nights = [taught.get(night.name, night) for night in nights]
         self._prepared, self._sampled = replace(self._stored, nights=nights, split=split), {}
         self.warn(checks.review_warnings(self._prepared.part("val") + self._prepared.part("test")))
 

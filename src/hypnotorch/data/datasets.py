@@ -14,7 +14,7 @@ from hypnotorch.data.facts import NightFacts
 from hypnotorch.data.nights import PreparedNight
 from hypnotorch.data.samplers import PADDING, BatchIndices, Indices
 from hypnotorch.data.store import FileHandleCache, StoredNight
-from hypnotorch.hypnogram import UNSCORED, Stages
+from hypnotorch.hypnogram import UNSCORED, Shares, Stages
 from hypnotorch.recording import Signal
 
 
@@ -116,20 +116,36 @@ class BatchDataset(Dataset[Batch]):
     Args:
         nights: The index in `facts` of each of the nights in `windows`.
         single: Leave out the axis of epochs, since each sample has one.
+        views: How often each sample is augmented.
+        targets: The probability of each stage, for each epoch in `windows`.
     """
 
     def __init__(
-        self, windows: EpochDataset, nights: Indices, facts: NightFacts, single: bool
+        self,
+        windows: EpochDataset,
+        nights: Indices,
+        facts: NightFacts,
+        single: bool,
+        views: int = 1,
+        targets: Shares | None = None,
     ) -> None:
+        self.views, self.targets = views, targets
         self.windows, self.nights, self.facts, self.single = windows, nights, facts, single
 
     def __getitem__(self, request: BatchIndices) -> Batch:
         x, labels, *continued = self.windows[request]
         owners, places = self.windows.locate(request.epochs)
+        if self.views > 1:
+            others = (request._replace(seed=request.seed + view) for view in range(1, self.views))
+            x = torch.cat([x, *(self.windows[other][0] for other in others)], dim=1)
+        epochs = request.epochs
         if self.single:
-            x, labels, places = x[:, 0], labels[:, 0], places[:, 0]
+            labels, places, epochs = labels[:, 0], places[:, 0], epochs[:, 0]
+            x = x[:, 0] if self.views == 1 else x
         batch = _batch(x, labels, places, self.nights[owners[:, 0]], self.facts)
         batch.continued = continued[0] if continued else None
+        if self.targets is not None:
+            batch.targets = torch.from_numpy(self.targets[epochs]) * (labels != UNSCORED)[..., None]
         return batch
 
 
@@ -152,10 +168,8 @@ class NightDataset(Dataset[Batch]):
         x = torch.from_numpy(night.windows[epochs])
         labels = torch.from_numpy(self.labels.get(index, night.stages)[epochs]).long()
         batch = _batch(x, labels, np.arange(len(x)), np.full(len(x), index), self.facts)
-        batch.groups, batch.scored = (
-            night.groups,
-            torch.from_numpy(night.stages[epochs] != UNSCORED),
-        )
+        stages = night.training_stages if index in self.labels else night.stages
+        batch.groups, batch.scored = night.groups, torch.from_numpy(stages[epochs] != UNSCORED)
         return batch
 
 

@@ -19,7 +19,7 @@ from hypnotorch.data.options import DataOptions
 from hypnotorch.data.sources.source import Night
 from hypnotorch.data.store import StoredNight, store_night
 from hypnotorch.errors import HypnotorchError, counted, listing
-from hypnotorch.hypnogram import UNSCORED, Stages
+from hypnotorch.hypnogram import UNSCORED, Shares, Stages
 from hypnotorch.io.hypnograms.stage_names import EpochLengthError
 from hypnotorch.io.recordings import SampleOptions, open_parts
 from hypnotorch.io.recordings.datasets import known_dataset
@@ -61,12 +61,31 @@ class PreparedNight:
     covariates: Mapping[str, Any]
     partly_reviewed: bool  # A person has checked only some of a model's stages.
     kept_epochs: str  # which they are, as a phrase
+    listed: Night
+    folder_codes: frozenset[int]  # the stage codes by which its own were read
     notes: tuple[str, ...] = ()
+    votes: Shares | None = None  # of its scorers, under soft labels; zero where it has none
+    taught: Shares | None = None  # a teacher's, where no person scored; zero elsewhere
 
     @property
     def labelled(self) -> bool:
         """Whether any epoch has a stage."""
         return bool((self.stages != UNSCORED).any())
+
+    @property
+    def training_stages(self) -> Stages:
+        """A person's stages, and elsewhere the teacher's likeliest."""
+        if self.taught is None:
+            return self.stages
+        return np.where(self.taught.any(1), self.taught.argmax(1), self.stages).astype(np.int8)
+
+    def targets(self, n_stages: int) -> Shares:
+        """Return each stage's probability: the votes, the teacher's, or else all on the label."""
+        shares = (self.stages[:, None] == np.arange(n_stages)).astype(np.float32)
+        for own in (self.votes, self.taught):
+            if own is not None:
+                shares = np.where(own.any(1, keepdims=True), own, shares)
+        return shares
 
 
 def open_listed(
@@ -132,6 +151,9 @@ def prepare_night(
         covariates=night.covariates,
         partly_reviewed=opened.hypnogram.n_from_model > 0,
         kept_epochs=describe_epochs(own.in_bed, own.wake_margin_minutes),
+        listed=night,
+        folder_codes=guessed_codes(opened),
+        votes=opened.hypnogram.votes_on_grid() if options.soft_labels else None,
         notes=(
             *recording.notes,
             *unread,
@@ -140,6 +162,12 @@ def prepare_night(
             *loaded.notes,
         ),
     )
+
+
+def guessed_codes(opened: OpenedNight) -> frozenset[int]:
+    """Return the stage codes that were taken to be the usual ones."""
+    notes = [note for note in opened.hypnogram.notes if isinstance(note, Note)]
+    return frozenset().union(*(n.facts["codes"] for n in notes if n.kind == "usual_codes"))
 
 
 def _first_eeg(recording: Recording, choice: ChosenLeads) -> int:

@@ -46,6 +46,8 @@ class DataOptions(Options):
     split: SplitOptions = SplitOptions()
     covariates: list[str] = Field(default_factory=list)
     subgroups: list[str] = Field(default_factory=list)
+    soft_labels: bool = False
+    teacher: str | None = None
     labels_per_class: int | None = Field(None, ge=1)
     batch_size: int | None = Field(None, ge=1)
     num_workers: int | None = Field(None, ge=0)

@@ -17,7 +17,7 @@ from hypnotorch.channels.montage import Mode, Montage, slot_kind
 from hypnotorch.data import checks
 from hypnotorch.data.facts import check_covariates
 from hypnotorch.data.named import described_cohorts
-from hypnotorch.data.nights import Opened, PreparedNight, open_listed, prepare_night
+from hypnotorch.data.nights import Opened, PreparedNight, guessed_codes, open_listed, prepare_night
 from hypnotorch.data.options import DataOptions
 from hypnotorch.data.prepared import PreparedData
 from hypnotorch.data.sources.folder import Folder
@@ -27,7 +27,6 @@ from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.io.hypnograms.stage_names import UnclearCodesError
 from hypnotorch.naming import option
 from hypnotorch.night import InputSpec
-from hypnotorch.notes import Note
 from hypnotorch.terminal import progress_bar
 
 log = logging.getLogger(__name__)
@@ -65,7 +64,7 @@ def prepare_nights(
 
     jobs = options.prepare_jobs
     opened, errors = _open_all(source.fetch(wanted), options, source.cache_dir)
-    if input_spec.labels:
+    if input_spec.labels and not options.teacher:
         opened = _with_labels(opened, source, lenient=bool(errors))
     nights: list[PreparedNight] = []
     if opened:
@@ -87,6 +86,11 @@ def prepare_nights(
     warnings = [f"Skipped: {error}" for error in errors]
     warnings += checks.option_warnings(opened, options) + checks.signal_warnings(nights, input_spec)
     warnings += checks.label_warnings(opened)
+    if options.soft_labels and all(night.votes is None for night in nights):
+        raise HypnotorchError(
+            f"{option('soft_labels', True)} needs the scorers' votes, and no hypnogram has any. "
+            "Put the consensus files of `hypnotorch agree` beside the recordings."
+        )
     if len(wanted) == len(listed):
         names = {night.name for night in nights}
         stored = [(night, own.hypnogram.stages) for night, own in opened if night.name in names]
@@ -99,10 +103,14 @@ def prepare_nights(
 
 
 def split_nights(data: PreparedData) -> Split:
-    """Split the subjects. Those without stages could not be tested on, so they only pre-train."""
+    """Split the subjects. Those without stages could not be tested on, so they only train."""
     everyone = {night.subject for night in data.nights}
     labelled = {night.subject for night in data.nights if night.labelled}
-    split = data.options.split.apply(sorted(labelled or everyone), data.cohorts)
+    if data.options.teacher and not labelled:
+        log.warning("No night has a person's stages, so nothing can be validated or tested.")
+        return Split(sorted(everyone), [], [])
+    others_train = bool(labelled and everyone - labelled)
+    split = data.options.split.apply(sorted(labelled or everyone), data.cohorts, others_train)
     return split._replace(train=sorted(everyone - {*split.val, *split.test}))
 
 
@@ -142,20 +150,14 @@ def _open_all(
     work = partial(open_listed, options=options, cache_dir=cache_dir)
     opened, failed = _for_each(work, nights, "Reading", options.prepare_jobs)
     unclear = {n.name: e.codes for n, e in failed if isinstance(e, UnclearCodesError) and e.codes}
-    guessed = {
-        night.name: note.facts["codes"]
-        for night, own in opened
-        for note in own.hypnogram.notes
-        if isinstance(note, Note) and note.kind == "usual_codes"
-    }
-    codes = guessed | unclear
+    codes = {night.name: found for night, own in opened if (found := guessed_codes(own))} | unclear
     for group in {(night.cohort, night.stage_map) for night in nights if night.name in unclear}:
         own = [n for n in nights if n.name in codes and (n.cohort, n.stage_map) == group]
         if len(own) > 1:  # If they are still unclear together, none of them can be skipped.
             together = frozenset().union(*(codes[night.name] for night in own))
             again = {night.name: work(night, codes=together) for night in own}
-            found = {night.name: (night, one) for night, one in opened} | again
-            opened = [found[night.name] for night in nights if night.name in found]
+            by_name = {night.name: (night, one) for night, one in opened} | again
+            opened = [by_name[night.name] for night in nights if night.name in by_name]
             failed = [(night, error) for night, error in failed if night.name not in again]
     return opened, [str(error) for _, error in failed]
 

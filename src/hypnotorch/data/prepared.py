@@ -11,7 +11,7 @@ from hypnotorch.data.options import DataOptions
 from hypnotorch.data.samplers import keep_labels
 from hypnotorch.data.sources.source import Cohorts
 from hypnotorch.data.splits import Split
-from hypnotorch.hypnogram import Stages, StageSet
+from hypnotorch.hypnogram import UNSCORED, Shares, Stages, StageSet
 from hypnotorch.night import InputSpec
 
 
@@ -70,4 +70,18 @@ class PreparedData:
         """Return the labels that training may see, for the training nights one after another."""
         labels = np.concatenate([night.stages for night in self.part("train")])
         budget = self.options.labels_per_class
-        return labels if budget is None else keep_labels(labels, budget, seed)
+        kept = labels if budget is None else keep_labels(labels, budget, seed)
+        taught = np.concatenate([night.training_stages for night in self.part("train")])
+        return np.where(labels == UNSCORED, taught, kept)
+
+    def training_targets(self) -> Shares | None:
+        """Return each stage's probability beside those labels, unless all labels are hard."""
+        if not (self.options.soft_labels or self.options.teacher):
+            return None
+        n_stages = len(self.stage_set)
+        return np.concatenate([night.targets(n_stages) for night in self.part("train")])
+
+    @property
+    def n_model_labelled(self) -> int:
+        """The training epochs whose stages a teacher gave."""
+        return sum(int((n.training_stages != n.stages).sum()) for n in self.part("train"))

@@ -23,6 +23,8 @@ def new_pipeline(data: PreparedData, earlier: Provenance, method: str, seed: int
         n_epochs=int((data.training_labels(seed) >= 0).sum()),
         datasets=earlier.datasets,
         credit=earlier.credit,
+        teacher=data.options.teacher if data.n_model_labelled else earlier.teacher,
+        n_model_labelled=data.n_model_labelled or earlier.n_model_labelled,
         cohorts=sorted({night.cohort for night in data.part("train") if night.cohort}),
     )
     if montage.mode == "fixed":

@@ -37,11 +37,12 @@ def sample_split(
 ) -> SampledSplit:
     """Return a split's dataset and sampler. Held-out samples are the same for every seed."""
     nights, spec, is_training = data.part(part), data.input_spec, part == "train"
+    is_augmented = is_training or sampling.views > 1  # Equal views would be no task.
     windows = EpochDataset(
         [night.windows for night in nights],
         groups=[night.groups for night in nights] if sampling.needs_labels else None,
         n_chans=None if spec.montage.mode == "any" else data.n_chans,
-        augmentations=for_epochs(sampling.augmentations * is_training, data.options.epoch_seconds),
+        augmentations=for_epochs(sampling.augmentations * is_augmented, data.options.epoch_seconds),
         skip_blanks=spec.skips_blanks and sampling.needs_labels,
     )
     stages = np.concatenate([night.stages for night in nights])
@@ -55,7 +56,15 @@ def sample_split(
         epoch_seconds=data.options.epoch_seconds,
     )
     own_seed = derive_seed(seed, phase) if is_training else derive_seed(0, part)
-    dataset = BatchDataset(windows, np.array(data.indices(part)), data.facts, sampling.single)
+    targets = data.training_targets() if is_training and sampling.needs_labels else None
+    dataset = BatchDataset(
+        windows,
+        np.array(data.indices(part)),
+        data.facts,
+        sampling.single,
+        sampling.views,
+        None if targets is None else targets[windows.indexed],
+    )
     return SampledSplit(sampling, dataset, sampling.sampler(index, batch_size, own_seed))
 
 
@@ -70,5 +79,6 @@ def whole_nights(
     if budget_seed is not None:
         ends = np.cumsum([len(night.stages) for night in data.part(part)])
         labels = dict(zip(indices, np.split(data.training_labels(budget_seed), ends), strict=False))
-    scored = [index for index in indices if data.nights[index].labelled]
+    taught = {index for index in labels if data.nights[index].taught is not None}
+    scored = [index for index in indices if data.nights[index].labelled or index in taught]
     return NightDataset(data.nights, data.facts, labels), scored

@@ -130,6 +130,7 @@ class EpochSampler(StagingSampler):
     """A sampler of every scored epoch, with `context` unlabelled neighbours on each side."""
 
     context: int = 0
+    past: int = 0  # further unlabelled epochs before it
     oversample: bool = False  # repeat each stage's epochs until they match the commonest
 
     @override
@@ -140,9 +141,9 @@ class EpochSampler(StagingSampler):
         centres = np.concatenate(groups)
         centres = centres[self.resample_cohorts(centres, rng)]
         first, stop = self.night_bounds(centres)
-        epochs = centres[:, None] + np.arange(-self.context, self.context + 1)
+        epochs = centres[:, None] + np.arange(-self.context - self.past, self.context + 1)
         labels = np.full(epochs.shape, UNSCORED)
-        labels[:, self.context] = self.labels[centres]
+        labels[:, self.context + self.past] = self.labels[centres]
         return np.clip(epochs, first[:, None], stop[:, None] - 1), labels
 
 

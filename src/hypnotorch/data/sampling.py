@@ -30,11 +30,13 @@ class Sampling(Options):
 
     Args:
         augmentations: Random changes to each training sample.
+        views: Copies of each sample, augmented apart and joined on the axis of epochs.
     """
 
     needs_labels: ClassVar[bool] = True  # If so, a held-out batch is a whole night.
 
     augmentations: list[Any] = Field(default_factory=list)
+    views: int = Field(1, ge=1)
 
     @property
     def single(self) -> bool:
@@ -63,23 +65,25 @@ class Epochs(_ScoredSampling):
 
     Args:
         context: Unlabelled neighbours on each side. Any number, 0 too, adds an axis of epochs.
+        past: Further unlabelled epochs before it. They too add that axis.
         oversample: Repeat each stage's epochs until they match the commonest.
         cohort_balance: 0 draws cohorts by their size, and 1 evenly.
     """
 
     context: int | None = Field(None, ge=0)
+    past: int | None = Field(None, ge=0)
     oversample: bool = False
 
     @property
     @override
     def single(self) -> bool:
-        return self.context is None
+        return self.context is None and self.past is None
 
     @override
     def sampler(self, index: EpochIndex, batch_size: int, seed: int) -> BatchSampler:
         shared = self._shared(index, batch_size, seed)
         return samplers.EpochSampler(
-            context=self.context or 0, oversample=self.oversample, **shared
+            context=self.context or 0, past=self.past or 0, oversample=self.oversample, **shared
         )
 
 
@@ -130,6 +134,7 @@ class Nights(Sampling):
     """Each scored night whole and in order, as a batch of its own. It takes no augmentations."""
 
     augmentations: list[Any] = Field(default_factory=list, max_length=0)
+    views: int = Field(1, ge=1, le=1)
 
     @override
     def sampler(self, index: EpochIndex, batch_size: int, seed: int) -> None:

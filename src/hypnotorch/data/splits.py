@@ -63,7 +63,9 @@ class SplitOptions(Options):
             log.warning(f"{self.file} does not name {listing(others)}, so they are left out.")
         return list(places)
 
-    def _from_file(self, path: Path, known: list[str], cohorts: Cohorts | None) -> Split:
+    def _from_file(
+        self, path: Path, known: list[str], cohorts: Cohorts | None, others_train: bool
+    ) -> Split:
         places, _ = read_split_file(path.expanduser(), known, cohorts)
         if folds := sorted({place for place in places.values() if isinstance(place, int)}):
             if self.fold not in folds:
@@ -71,20 +73,28 @@ class SplitOptions(Options):
                     f"{path} has the folds {listing(folds, most=20)}. Choose with {option('fold')}."
                 )
             test: list[SubjectRef] = [name for name in places if places[name] == self.fold]
-            return SplitOptions(val=self.val, test=test, seed=self.seed).apply(known, cohorts)
+            return SplitOptions(val=self.val, test=test, seed=self.seed).apply(
+                known, cohorts, others_train
+            )
         if self.fold or self.val != _USUAL_SHARE:
             raise HypnotorchError(
                 f"{path} gives the whole split, so leave out {option('val')} and {option('fold')}."
             )
-        if "train" not in places.values():
+        if "train" not in places.values() and not others_train:
             raise HypnotorchError(f"{path} leaves nobody to train on. Add rows with 'train'.")
         return Split(*(sorted(s for s in places if places[s] == part) for part in Split._fields))
 
-    def apply(self, subjects: Sequence[str], cohorts: Cohorts | None = None) -> Split:
-        """Split the subjects. Fractions leave out the test fold and any cohort that is named."""
+    def apply(
+        self, subjects: Sequence[str], cohorts: Cohorts | None = None, others_train: bool = False
+    ) -> Split:
+        """Split the subjects. Fractions leave out the test fold and any cohort that is named.
+
+        Args:
+            others_train: There are further subjects to train on, so all of these can be held out.
+        """
         known = sorted(set(subjects))
         if self.file:
-            return self._from_file(self.file, known, cohorts)
+            return self._from_file(self.file, known, cohorts, others_train)
         pool = [known[i] for i in np.random.default_rng(self.seed).permutation(len(known))]
         val, test = (
             match_subjects(share, known, option(name), cohorts) if isinstance(share, list) else []
@@ -115,7 +125,7 @@ class SplitOptions(Options):
             turn = self.fold * len(pool) // (self.folds or 1)
             val = (pool[turn:] + pool[:turn])[: _count(self.val, total)]
         train = [subject for subject in pool if subject not in val]
-        if not train:
+        if not (train or others_train):
             advice = f"Lower {option('val')} and {option('test')}, or add {option('val', [])}."
             if len(known) == 1:
                 advice = f"To train without a test, add {option('val', [])} {option('test', [])}."

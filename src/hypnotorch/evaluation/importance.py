@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from hypnotorch.data.nights import PreparedNight
-from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.evaluation.scores import confusion_matrix, likeliest_stages, scores
 from hypnotorch.hypnogram import BANDS
 from hypnotorch.networks import Network
+from hypnotorch.networks.inference import predict_night
 from hypnotorch.recording import Signal
 from hypnotorch.terminal import progress_bar
 

@@ -21,7 +21,7 @@ from hypnotorch.experiments.keys import PHASE_KEYS
 from hypnotorch.experiments.settings import Settings
 from hypnotorch.models.pipeline import can_stage
 from hypnotorch.networks import Network, ProbedEncoder
-from hypnotorch.networks.interfaces import ReadsNeighbours, offers, require_encoder
+from hypnotorch.networks.interfaces import ReadsNeighbours, ReadsPast, offers, require_encoder
 from hypnotorch.night import InputSpec
 from hypnotorch.options import name_config_errors
 from hypnotorch.pipeline import Provenance
@@ -92,11 +92,9 @@ def build_phases(job: Job, start: InitialModel, data: SleepDataModule) -> list[P
     earlier = start.trained_on or Provenance("", settings.model.name)
     network.pipeline = new_pipeline(data.prepared, earlier, settings.method, data.seed)
     seed_weights(settings.run.seed + 1)  # for the temporary heads
-    phases = []
+    phases: list[Phase] = []
     for recipe in settings.recipes:
-        if isinstance(recipe, ProbeRecipe) and not any(
-            n.labelled for n in data.prepared.part("train")
-        ):
+        if isinstance(recipe, ProbeRecipe) and (data.prepared.training_labels(0) < 0).all():
             log.info("There are no training labels, so the run ends with the encoder.")
             continue
         module, sampling = _build(recipe, network, settings, data)
@@ -104,6 +102,8 @@ def build_phases(job: Job, start: InitialModel, data: SleepDataModule) -> list[P
         own.phase, module.method = recipe.phase, settings.method
         if isinstance(recipe, StagingRecipe) and isinstance(module, StagingModule):
             data.warn(_recipe_warnings(recipe, module.network, data.stage_names))
+            if recipe.freeze_encoder and not (phases or start.input_spec.trained):
+                data.warn(["model.train.freeze_encoder keeps an encoder that has learnt nothing."])
             if recipe.class_weights is True:
                 module.weight_classes(data)
         module.record_data(own)
@@ -122,15 +122,31 @@ def _build(recipe: Any, network: Network, settings: Settings, data: SleepDataMod
         return probe, samplings.Nights()
     if isinstance(recipe, PretrainRecipe):
         require_encoder(network, PHASE_KEYS[recipe.phase])
+        if issubclass(cls := _module_class(recipe, SleepModule), PretextModule):
+            return _pretraining(cls, recipe, network, data)
         network = ProbedEncoder(network, settings.data.stages, _PRETRAIN_DROPOUT)
     weights = recipe.class_weights
     if isinstance(weights, dict):
         weights = [weights.get(name, 1.0) for name in settings.data.stage_set.names]
     arguments = targets.optimisation_of(recipe) | {"class_weights": weights}
     arguments |= {name: getattr(recipe, name) for name in ("sum_over_sequence", "first_layer_l2")}
+    if recipe.freeze_encoder:
+        arguments["freeze_encoder"] = True
     cls = _module_class(recipe, StagingModule)
     module = _module(cls, network, recipe, arguments | recipe.model_extra, data)
     return module, _staging_sampling(recipe, network)
+
+
+def _pretraining(
+    cls: Any, recipe: PretrainRecipe, network: Network, data: SleepDataModule | None
+) -> Any:
+    """Build a first phase that has a loss of its own, in place of a temporary classifier."""
+    arguments = targets.optimisation_of(recipe) | dict(recipe.model_extra or {})
+    for key in ("class_weights", "sum_over_sequence", "first_layer_l2", "freeze_encoder", "loss"):
+        arguments.pop(key, None)
+        if own := getattr(recipe, key):  # for the module to take or refuse
+            arguments[key] = own
+    return _module(cls, network, recipe, arguments, data), _staging_sampling(recipe, network)
 
 
 def _pretext(recipe: PretextRecipe, network: Network, data: SleepDataModule | None) -> Any:
@@ -202,6 +218,8 @@ def _staging_sampling(recipe: StagingRecipe, network: Network) -> Sampling:
     if recipe.sampling == "consecutive_sequences":
         return samplings.ConsecutiveSequences(length=length, **shared)
     context = getattr(network, "context", 0) if offers(network, ReadsNeighbours) else 0
+    if isinstance(network, ReadsPast):
+        shared["past"] = network.past
     return samplings.Epochs(context=context, oversample=recipe.sampling == "oversampled", **shared)
 
 
@@ -241,7 +259,8 @@ def _recipe_warnings(recipe: StagingRecipe, network: Network, stages: list[str])
     draws_single = recipe.sampling in ("epochs", "oversampled") or (
         recipe.sequence_length == 1 and isinstance(recipe.sampling, str)
     )
-    if network.context_epochs > 1 and draws_single and not offers(network, ReadsNeighbours):
+    adds_context = offers(network, ReadsNeighbours) or isinstance(network, ReadsPast)
+    if network.context_epochs > 1 and draws_single and not adds_context:
         warnings.append(
             f"{type(network.backbone).__name__} reads {network.context_epochs} epochs together, "
             f"but {key} draws single ones, so its layers across epochs learn nothing. "

@@ -22,7 +22,7 @@ from hypnotorch.options import flatten
 CONFIGS = "hypnotorch.configs"
 
 _PATH_OVERRIDE = re.compile(
-    r"(\+*(?:resume|init|data\.(?:root|roots\.\w+|cache_dir|manifest|split\.file)|ssl\.encoder"
+    r"(\+*(?:resume|init|data\.(?:root|roots\.\w+|cache_dir|manifest|teacher|split\.file)|ssl\.encoder"
     r"|model\.net\.pretrained|hydra\.(?:run|sweep)\.dir))=(.+)"
 )
 

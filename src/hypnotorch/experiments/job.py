@@ -27,6 +27,7 @@ _PATH_KEYS = (
     "data.manifest",
     "data.split.file",
     "data.roots",
+    "data.teacher",
     "ssl.encoder",
     "init",
     "model.net.pretrained",

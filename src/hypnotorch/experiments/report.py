@@ -165,6 +165,11 @@ class Report:
                 results.warnings.append(warning)
         write_csv(folder.predictions, *prediction_table(tested, data.stage_set))
         results.metrics |= {"stages": list(data.stage_set.names), "warnings": results.warnings}
+        if teacher := data.options.teacher:
+            results.metrics["model_labelled"] = {
+                "teacher": teacher,
+                "n_epochs": data.n_model_labelled,
+            }
         results.metrics["citations"] = data.citations
         trained_on = pipeline_of(model).trained_on
         results.metrics["trained_on"] = (
@@ -239,6 +244,9 @@ class Report:
             f"Subjects: {len(train)} to train on, {len(val)} to validate, {len(test)} to test. "
             f"Device: {self.trainers.devices.describe()}. Folder: {self.job.folder}"
         )
+        if teacher := self.data.options.teacher:
+            count = self.data.n_model_labelled
+            log.info(f"{count:,} training epochs are model-labelled, by {teacher}.")
         if not val:
             log.info(
                 "Without validation subjects there is no early stopping: the last weights are kept."

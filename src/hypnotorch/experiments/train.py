@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation import leaks
 from hypnotorch.experiments.build import build_data, build_phases, check_phases, data_module
 from hypnotorch.experiments.initial_model import initial_model
@@ -50,6 +51,8 @@ def train(job: Job) -> RunFolder | None:
 
 def evaluate(job: Job) -> RunFolder | None:
     """Test an exported model on every chosen subject."""
+    if job.settings.data.teacher or job.settings.data.soft_labels:
+        raise HypnotorchError("data.teacher and data.soft_labels are for training. Leave them out.")
     loaded = load_model(job.evaluated or "", job.config)
     model = with_stages(loaded, job.settings.data.stages)
     pipeline, trainers = pipeline_of(model), _trainers(job, model)

@@ -12,14 +12,22 @@ from hypnotorch.networks import (
     DeepSleepNet,
     Network,
     RobustSleepNet,
+    SeqSleepNet,
     SincShallowNet,
     SleepStager,
     SleepTransformer,
+    SleePyCo,
     TinySleepNet,
     USleep,
 )
 from hypnotorch.networks import ProbedEncoder as ProbedEncoder
-from hypnotorch.networks.interfaces import CarriesState, EmbedsInContext, ReadsNeighbours, Segments
+from hypnotorch.networks.interfaces import (
+    CarriesState,
+    EmbedsInContext,
+    ReadsNeighbours,
+    ReadsPast,
+    Segments,
+)
 
 __all__ = [
     "BraindecodeModel",
@@ -29,9 +37,12 @@ __all__ = [
     "EmbedsInContext",
     "Network",
     "ReadsNeighbours",
+    "ReadsPast",
     "RobustSleepNet",
     "Segments",
+    "SeqSleepNet",
     "SincShallowNet",
+    "SleePyCo",
     "SleepStager",
     "SleepTransformer",
     "TinySleepNet",

@@ -7,9 +7,11 @@ from hypnotorch.networks.merged import MergedStages
 from hypnotorch.networks.network import Network
 from hypnotorch.networks.probe import ProbedEncoder
 from hypnotorch.networks.robustsleepnet import RobustSleepNet
+from hypnotorch.networks.seqsleepnet import SeqSleepNet
 from hypnotorch.networks.sincshallownet import SincShallowNet
 from hypnotorch.networks.sleepstager import SleepStager
 from hypnotorch.networks.sleeptransformer import SleepTransformer
+from hypnotorch.networks.sleepyco import SleePyCo
 from hypnotorch.networks.tinysleepnet import TinySleepNet
 from hypnotorch.networks.usleep import USleep
 
@@ -21,7 +23,9 @@ __all__ = [
     "Network",
     "ProbedEncoder",
     "RobustSleepNet",
+    "SeqSleepNet",
     "SincShallowNet",
+    "SleePyCo",
     "SleepStager",
     "SleepTransformer",
     "TinySleepNet",

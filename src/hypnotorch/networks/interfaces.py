@@ -33,6 +33,19 @@ class ReadsNeighbours:
     context: int
 
 
+class ReadsPast:
+    """A network that stages an epoch from itself and the `past` epochs before it."""
+
+    past: int
+
+    @abstractmethod
+    def forward_last(self, x: Tensor) -> Tensor:
+        """Stage each sequence's last epoch as `(batch, outputs, n_outputs)`.
+
+        The outputs add up to its logits, and each has a loss of its own.
+        """
+
+
 class EmbedsInContext:
     """A network whose embedding of an epoch depends on the rest of the sequence."""
 

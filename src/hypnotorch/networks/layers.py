@@ -94,6 +94,13 @@ class Attention(nn.Module):
         return (scores.softmax(-2) * x).sum(-2)
 
 
+def sinusoids(places: Tensor, width: int) -> Tensor:
+    """Return a transformer's encoding of these positions, as `(places, width)`."""
+    rates = 10_000 ** (-torch.arange(0, width, 2, device=places.device) / width)
+    angles = places[:, None] * rates
+    return torch.stack([angles.sin(), angles.cos()], dim=2).flatten(1)
+
+
 def is_traced() -> bool:
     """Whether a graph is being recorded, so that no branch may depend on the values."""
     return torch.jit.is_tracing() or torch.compiler.is_compiling()

@@ -45,6 +45,7 @@ class InferenceWindows(NamedTuple):
     # If set, each epoch is embedded once among this many around it, by `embed_stretch`, and
     # only `classify` runs on the windows.
     embedding_window: int | None = None
+    adds_logs: bool = False  # With it, the votes are averaged as log probabilities.
 
 
 class NetworkPlot(NamedTuple):

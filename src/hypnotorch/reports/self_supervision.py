@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from hypnotorch.data.prepared import PreparedData
-from hypnotorch.evaluation.inference import embed_night
 from hypnotorch.evaluation.scores import format_score
 from hypnotorch.hypnogram import UNSCORED, Stages, StageSet
 from hypnotorch.networks import Network
+from hypnotorch.networks.inference import embed_night
 from hypnotorch.reports.figures import WIDTH, confusion, png
 from hypnotorch.reports.style import stage_colours
 from hypnotorch.runs.results import Results, Section

@@ -13,7 +13,6 @@ from hypnotorch.arguments import checked
 from hypnotorch.channels.leads import LeadOptions
 from hypnotorch.errors import HypnotorchError, os_errors_explained
 from hypnotorch.evaluation.daily import LightPhase
-from hypnotorch.evaluation.inference import embed_night, predict_night
 from hypnotorch.evaluation.scores import likeliest_stages
 from hypnotorch.hypnogram import FIVE, STAGE_SETS, UNSCORED
 from hypnotorch.io.hypnograms import HypnogramOptions
@@ -22,6 +21,7 @@ from hypnotorch.models import from_pretrained
 from hypnotorch.models.pipeline import pipeline_of
 from hypnotorch.models.published import ENSEMBLE
 from hypnotorch.networks import Network
+from hypnotorch.networks.inference import embed_night, predict_night
 from hypnotorch.networks.robustsleepnet import RobustSleepNetEnsemble
 from hypnotorch.networks.user_classes import NetworkClass
 from hypnotorch.night import NightOptions, open_night

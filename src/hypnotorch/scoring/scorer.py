@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from hypnotorch.channels.matching import Derivation
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.evaluation.daily import LightPhase, daily_statistics
-from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.evaluation.scores import confusion_matrix, likeliest_stages, summarise_confusion
 from hypnotorch.evaluation.statistics import sleep_statistics
 from hypnotorch.hypnogram import (
@@ -26,6 +25,7 @@ from hypnotorch.io.hypnograms import (
 from hypnotorch.models.pipeline import staging_pipeline_of, with_stages
 from hypnotorch.naming import option
 from hypnotorch.networks import Network
+from hypnotorch.networks.inference import predict_night
 from hypnotorch.networks.interfaces import (
     Segments,
     offers,

@@ -15,10 +15,10 @@ from hypnotorch.hypnogram import Hypnogram
 from hypnotorch.models.pipeline import input_spec_of, montage_of, pipeline_of
 from hypnotorch.models.published import unseen_device_warning
 from hypnotorch.networks import Network
-from hypnotorch.night import LoadedNight, NightOptions, OpenedNight, load_night
+from hypnotorch.night import LoadedNight, NightOptions, OpenedNight, load_night, preprocess_grid
 from hypnotorch.notes import Note
 from hypnotorch.pipeline import Pipeline
-from hypnotorch.preprocessing import Mask, PreprocessedNight, Preprocessing, preprocess
+from hypnotorch.preprocessing import Mask, PreprocessedNight, Preprocessing
 from hypnotorch.recording import Recording
 
 ModelInput = LoadedNight[PreprocessedNight]
@@ -46,7 +46,7 @@ def load_for_models(
         recording: Recording, leads: Sequence[Derivation], steps: Preprocessing, grid: Hypnogram
     ) -> PreprocessedNight:
         if (key := (*leads, steps)) not in done:  # Models that read alike, as folds do, share it.
-            done[key] = preprocess(recording, leads, steps, grid.origin, len(grid.stages))
+            done[key] = preprocess_grid(recording, leads, steps, grid)
         return done[key]
 
     inputs, notes = [], []

@@ -18,6 +18,8 @@ from hypnotorch.naming import option
 class Loss(nn.Module):
     """A loss of `(..., classes)` logits and their labels, of which -1 counts for nothing.
 
+    With `targets`, a probability for each class stands in for each label.
+
     Args:
         own: A loss's class, function or object, or a `partial` of one. None is cross-entropy.
         weights: The weight of each class, which `own` gets as its argument `weight`.
@@ -36,13 +38,29 @@ class Loss(nn.Module):
             self._check(n_classes)
 
     @override
-    def forward(self, logits: Tensor, labels: Tensor) -> Tensor:
+    def forward(self, logits: Tensor, labels: Tensor, targets: Tensor | None = None) -> Tensor:
         logits, labels = logits.flatten(0, -2).float(), labels.flatten()
+        if targets is not None:
+            scored = labels != UNSCORED
+            return self._soft(logits[scored], targets.flatten(0, -2)[scored].float())
         if self.custom is None:
             return functional.cross_entropy(logits, labels, self.weights, ignore_index=UNSCORED)
         scored = labels != UNSCORED
         extra = {"weight": self.weights} if self._takes_weights else {}
         return self.custom(logits[scored], labels[scored], **extra).mean()
+
+    def _soft(self, logits: Tensor, targets: Tensor) -> Tensor:
+        if self.custom is None:  # It is divided by the weights' sum, as the hard loss is.
+            weighted = targets if self.weights is None else targets * self.weights
+            return -(weighted * logits.log_softmax(1)).sum() / weighted.sum()
+        extra = {"weight": self.weights} if self._takes_weights else {}
+        try:
+            return self.custom(logits, targets, **extra).mean()
+        except (IndexError, RuntimeError, TypeError, ValueError) as error:
+            raise HypnotorchError(
+                f"The loss cannot take probabilities in place of labels, which {option('teacher')} "
+                f"and {option('soft_labels')} need: {first_line(error)}."
+            ) from error
 
     @torch.no_grad()
     def _check(self, n_classes: int) -> None:

@@ -6,8 +6,9 @@ from hypnotorch.data.datamodule import SleepDataModule
 from hypnotorch.data.provenance import fingerprints, new_pipeline
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation import leaks
-from hypnotorch.evaluation.inference import input_batches
+from hypnotorch.naming import option
 from hypnotorch.networks import Network
+from hypnotorch.networks.inference import input_batches
 from hypnotorch.pipeline import Pipeline, Provenance
 
 
@@ -50,6 +51,16 @@ def refuse_leaks(network: Network, data: SleepDataModule) -> None:
     earlier, own = _provenance(network), set(fingerprints(data.prepared.part("train")))
     others = [fingerprint for fingerprint in earlier.fingerprints if fingerprint not in own]
     leaks.check_held_out("The network", replace(earlier, fingerprints=others), data.prepared)
+
+
+def warn_of_teacher(data: SleepDataModule) -> None:
+    """Warn if the teacher has seen a held-out subject, or was asked in vain."""
+    if data.teacher:
+        held_out = data.prepared.part("val") + data.prepared.part("test")
+        found = leaks.overlap_warnings(data.teacher.trained_on, held_out)
+        data.warn([f"Of the teacher {data.options.teacher}: {warning}" for warning in found])
+        if not data.prepared.n_model_labelled:
+            data.warn([f"{option('teacher')} has no effect: every training epoch has a stage."])
 
 
 def warn_of_leaks(network: Network, data: SleepDataModule) -> None:

@@ -12,10 +12,10 @@ from typing_extensions import override
 
 from hypnotorch.data.samplers import class_weights
 from hypnotorch.errors import HypnotorchError
-from hypnotorch.evaluation.inference import embed_night, evaluating
 from hypnotorch.hypnogram import UNSCORED
 from hypnotorch.naming import option
 from hypnotorch.networks import Network, ProbedEncoder
+from hypnotorch.networks.inference import embed_night, evaluating
 from hypnotorch.networks.interfaces import EmbedsInContext, offers, require_encoder
 from hypnotorch.tasks.staging import StagingModule
 from hypnotorch.tasks.task import Batch
@@ -55,6 +55,8 @@ class LinearProbeModule(StagingModule):
     def on_train_start(self) -> None:
         super().on_train_start()
         log.info("Fitting the linear probe.")
+        if (data := self._data) and data.options.soft_labels:
+            data.warn([f"The probe fits hard labels, so {option('soft_labels')} has no effect."])
 
     @override
     def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:

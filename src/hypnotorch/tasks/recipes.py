@@ -80,6 +80,7 @@ class StagingRecipe(Recipe):
     augment: bool = False
     sum_over_sequence: bool = False
     first_layer_l2: float = Field(0, ge=0)
+    freeze_encoder: bool = False
 
     @model_validator(mode="after")
     def _check_weights_and_order(self) -> Self:

@@ -5,16 +5,17 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 from typing_extensions import override
 
 from hypnotorch.data import samplers
 from hypnotorch.data.datamodule import SleepDataModule
 from hypnotorch.errors import HypnotorchError, listing
-from hypnotorch.evaluation.inference import predict_night
 from hypnotorch.hypnogram import STAGE_SETS, UNSCORED
 from hypnotorch.networks import Network
-from hypnotorch.networks.interfaces import CarriesState, offers
+from hypnotorch.networks.inference import predict_night
+from hypnotorch.networks.interfaces import CarriesState, ReadsPast, offers, require_encoder
 from hypnotorch.tasks.losses import Loss
 from hypnotorch.tasks.task import Batch, SleepModule
 
@@ -30,6 +31,7 @@ class StagingModule(SleepModule):
         class_weights: True weights each stage by its rarity in training. Or give the weights.
         sum_over_sequence: Sum the loss over a sequence's epochs, in place of the mean.
         first_layer_l2: An L2 penalty on the network's first convolutions.
+        freeze_encoder: Keep the epoch encoder as it is, with the statistics of its batch norms.
         options: The arguments of `SleepModule`, such as `lr`.
     """
 
@@ -41,6 +43,7 @@ class StagingModule(SleepModule):
         class_weights: bool | Mapping[str, float] | Sequence[float] = True,
         sum_over_sequence: bool = False,
         first_layer_l2: float = 0.0,
+        freeze_encoder: bool = False,
         **options: Any,
     ) -> None:
         if stage_set := STAGE_SETS.get(getattr(network, "n_outputs", 5)):
@@ -51,6 +54,9 @@ class StagingModule(SleepModule):
             )
         super().__init__(network, **options)
         self.sum_over_sequence, self.first_layer_l2 = sum_over_sequence, first_layer_l2
+        self.freeze_encoder = freeze_encoder
+        if freeze_encoder:
+            require_encoder(network, "freeze_encoder", may_use_context=True)
         self.penalised = network.first_convolutions() if first_layer_l2 else []
         self.loss = Loss(loss, len(self.classes), self._weights(class_weights))
         self._own_loss, self._needs_weights = loss, class_weights is True
@@ -64,14 +70,27 @@ class StagingModule(SleepModule):
     def training_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         x, stages = batch
         continued = getattr(batch, "continued", None)
-        logits = self(x) if continued is None else self._forward_with_state(x, continued)
-        loss = self.loss(logits, stages)
+        targets = getattr(batch, "targets", None)
+        if self._labels_only_last(stages):
+            outputs = self.network.forward_last(x).unbind(1)  # type: ignore[operator]
+            last = (stages[:, -1], None if targets is None else targets[:, -1])
+            loss = torch.stack([self.loss(logits, *last) for logits in outputs]).sum()
+        else:
+            logits = self(x) if continued is None else self._forward_with_state(x, continued)
+            loss = self.loss(logits, stages, targets)
         self.log_training_loss(loss)
         if self.sum_over_sequence:
             loss = loss * stages[0].numel()
         for weight in self.penalised:
             loss = loss + self.first_layer_l2 / 2 * weight.square().sum()
         return loss
+
+    @override
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        if self.freeze_encoder:
+            for part in self.network.modules():
+                if isinstance(part, _BatchNorm) and part.affine and not part.weight.requires_grad:
+                    part.eval()
 
     @override
     def validation_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
@@ -117,6 +136,16 @@ class StagingModule(SleepModule):
         if self.network.pipeline and self.loss.weights is not None:
             weights = self.loss.weights.tolist()
             self.network.pipeline = replace(self.network.pipeline, class_weights=weights)
+
+    def _network_parameters(self) -> list[nn.Parameter]:
+        frozen = set(self.network.encoder_parameters() if self.freeze_encoder else ())
+        return [p for p in super()._network_parameters() if p not in frozen]
+
+    def _labels_only_last(self, stages: Tensor) -> bool:
+        """Whether the network can skip the epochs that are there for context alone."""
+        if not isinstance(self.network, ReadsPast) or stages.shape[1:] != (self.network.past + 1,):
+            return False
+        return bool((stages[:, :-1] == UNSCORED).all())
 
     def _score(self, batch: Batch) -> Tensor:
         probabilities = self.predict_step(batch)

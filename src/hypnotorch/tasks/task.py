@@ -139,6 +139,7 @@ class SleepModule(LightningModule):
     def on_fit_start(self) -> None:
         if data := self._data:
             network_data.refuse_leaks(self.network, data)
+            network_data.warn_of_teacher(data)
             self.record_data(data)
 
     def record_data(self, data: SleepDataModule) -> None:

@@ -1,8 +1,20 @@
 """A hypnogram as a file gave it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from hypnotorch.hypnogram import Hypnogram
+import numpy as np
+from numpy.typing import NDArray
+
+from hypnotorch.hypnogram import UNSCORED, Hypnogram, Shares
+
+
+class Votes(NamedTuple):
+    """The share of its scorers who chose each stage, for each row of a consensus."""
+
+    onsets: NDArray[np.float64]  # rising, in the same seconds as the hypnogram's `origin`
+    seconds: float
+    shares: Shares
 
 
 @dataclass(frozen=True)
@@ -22,3 +34,16 @@ class FileHypnogram(Hypnogram):
     lights_on: tuple[float, ...] = ()
     unused_map: tuple[str, ...] = ()  # keys of the stage map that match nothing in the file
     reading: tuple[tuple[str, str], ...] = ()  # how it was read, like ("unit", "seconds")
+    votes: Votes | None = None
+
+    def votes_on_grid(self) -> Shares | None:
+        """Return the scorers' votes for each epoch, with zeros where the file has none."""
+        if self.votes is None:
+            return None
+        onsets, seconds, shares = self.votes
+        middles = self.origin + self.epoch_seconds * (np.arange(len(self.stages)) + 0.5)
+        rows = (np.searchsorted(onsets, middles, side="right") - 1).clip(min=0)
+        found = shares[rows] * (abs(middles - onsets[rows] - seconds / 2) <= seconds / 2)[:, None]
+        # A stage that was corrected by hand is no longer the votes' winner, and stays hard.
+        wins = found[np.arange(len(found)), self.stages] >= found.max(1)
+        return found * (wins & (self.stages != UNSCORED))[:, None]

@@ -66,6 +66,7 @@ def place_on_recording(
         notes=(*hypnogram.notes, *notes),
         lights_off=tuple(round(time + offset, 3) for time in hypnogram.lights_off),
         lights_on=tuple(round(time + offset, 3) for time in hypnogram.lights_on),
+        votes=hypnogram.votes and hypnogram.votes._replace(onsets=hypnogram.votes.onsets + offset),
     )
 
 

@@ -21,6 +21,7 @@ from hypnotorch.io.hypnograms.table import Column, FileContents, Table, title_ro
 from hypnotorch.io.hypnograms.table_columns import refuse_several_nights, stage_column, stage_labels
 from hypnotorch.io.hypnograms.table_times import RowTimes, TimeReader
 from hypnotorch.io.hypnograms.vocabulary import INITIALS, integer_code, says_stage, words
+from hypnotorch.io.hypnograms.votes import read_votes, vote_columns
 
 _MACHINE = frozenset({"ai", "auto", "automatic", "machine", "pred", "predicted", "prediction"})
 
@@ -71,6 +72,9 @@ def read_table(
         began = by_title["clock"].stamps.times[0] - times.onsets[0]
         hypnogram = replace(hypnogram, start=StartTime(round(began, 3) % DAY_SECONDS))
         used = [*used, by_title["clock"]]
+    if times and (voted := vote_columns(others)):
+        hypnogram = replace(hypnogram, votes=read_votes(voted, times.onsets, options.stage_set))
+        used = [*used, *voted]
     unused = [column for column in others if column not in used]
     for column in (stages, *unused):
         if column is stages or not (column.is_numeric or column.is_clock):

@@ -2,11 +2,15 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hypnotorch.files import atomic, foreign_file_error, write_csv
 from hypnotorch.hypnogram import FIVE, Hypnogram, Stages, StageSet, StartTime, find_stretches
+from hypnotorch.io.hypnograms.votes import PREFIX
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.recording import SCORER_MARK
 
@@ -26,19 +30,24 @@ def is_consensus(path: Path) -> bool:
     return re.search(rb"onset\W+duration\W+stage\W+share", head) is not None
 
 
-def write_consensus(path: Path, hypnogram: Hypnogram, share: Any, stage_set: StageSet) -> None:
+def write_consensus(
+    path: Path, hypnogram: Hypnogram, share: Any, stage_set: StageSet, scorers: Sequence[Stages]
+) -> None:
     """Write a row for each epoch. A scoring need not begin with its recording, so add the clock."""
     if path.exists() and not is_consensus(path):
         raise foreign_file_error(path)
     start, length, rows = hypnogram.start, hypnogram.epoch_seconds, []
+    votes = (np.array(scorers)[..., None] == np.arange(len(stage_set))).sum(0)
+    votes = (votes / votes.sum(1, keepdims=True).clip(min=1)).round(4).tolist()
     for epoch, stage in enumerate(hypnogram.stages.tolist()):
         onset = round(hypnogram.origin + epoch * length, 3)
         rows.append([f"{onset:.10g}", f"{length:g}", stage_set.name(stage), round(share[epoch], 3)])
         if start:
             time = datetime.datetime.min + datetime.timedelta(1, start.seconds + onset)
             rows[-1].append(time.time().isoformat())
-    header = ["onset", "duration", "stage", "share"]
-    write_csv(path, [*header, "clock"] if start else header, rows)
+        rows[-1] += votes[epoch]
+    header = ["onset", "duration", "stage", "share", *["clock"] * bool(start)]
+    write_csv(path, [*header, *(f"{PREFIX}_{name}" for name in stage_set.names)], rows)
 
 
 def write_hypnogram(

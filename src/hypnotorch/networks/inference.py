@@ -12,12 +12,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn import functional
 
-from hypnotorch.networks import Network
 from hypnotorch.networks.interfaces import (
     EmbedsInContext,
     offers,
 )
-from hypnotorch.networks.network import InferenceWindows
+from hypnotorch.networks.network import InferenceWindows, Network
 
 Groups = Sequence[Sequence[int]]
 Indices = NDArray[np.intp]
@@ -115,11 +114,12 @@ def _embed_once(
 
 
 def _classify(network: Network, embeddings: Tensor) -> Tensor:
-    return _average_pieces(
-        lambda rows: network.classify(embeddings[rows]).float().softmax(-1),
-        len(embeddings),
-        network.inference_windows._replace(batch=_SEQUENCES_AT_ONCE),
+    layout = network.inference_windows._replace(batch=_SEQUENCES_AT_ONCE)
+    vote = Tensor.log_softmax if layout.adds_logs else Tensor.softmax
+    mean = _average_pieces(
+        lambda rows: vote(network.classify(embeddings[rows]).float(), -1), len(embeddings), layout
     )
+    return mean.softmax(-1) if layout.adds_logs else mean
 
 
 def _read_pieces(
