@@ -6,7 +6,7 @@ FOLDS ?= 20
 # The figures are for the vector instructions that most laptops have.
 AVX2 := ATEN_CPU_CAPABILITY=avx2 ONEDNN_MAX_CPU_ISA=AVX2 MKL_ENABLE_INSTRUCTIONS=AVX2
 DEVICE ?= cuda
-FLOOR_EXTRAS := hub,mlflow,optuna,slurm,tensorboard
+FLOOR_EXTRAS := hub,mlflow,optuna,slurm,tensorboard,wfdb
 TEST_TOOLS := eeglabio hypothesis nbclient onnxruntime playwright pybv pytest pytest-xdist
 SUPPORTED := import sys; (3, 11) <= sys.version_info[:2] <= (3, 13) or sys.exit( \
 	"hypnotorch needs Python 3.11 to 3.13. Name one: make PYTHON=python3.13")

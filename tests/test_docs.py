@@ -52,6 +52,7 @@ def placeholders(trained, nights, published_weights):
         shutil.copytree(nights, name, ignore=shutil.ignore_patterns(f"SC40[{others}]*"))
     shutil.copytree(nights, "data/simulated")
     Path("data/cache").mkdir()
+    shutil.copytree(nights, "VOTED", ignore=shutil.ignore_patterns("*Hypnogram*"))
     for name in ("SCORER_A", "SCORER_B", "SCORER_C"):
         shutil.copytree("PSGS", name, ignore=shutil.ignore_patterns("*-PSG.edf"))
     hypnotorch.score(nights / "SC4001E0-PSG.edf", trained).save("scored")
@@ -62,7 +63,7 @@ def placeholders(trained, nights, published_weights):
 
 
 # What needs a cluster, a download or files that cannot be made here. Its config is checked.
-OUT_OF_REACH = re.compile(r"submitit|=FOLDER|=COPY|=MICE|^prepare|data\.names")
+OUT_OF_REACH = re.compile(r"submitit|=FOLDER|=COPY|=MICE|^prepare|=hmc|data\.names")
 SHORTER = {
     "hydra.sweeper.n_trials=20": "hydra.sweeper.n_trials=2",
     "data.split.folds=10": "data.split.folds=3",
@@ -94,6 +95,8 @@ def briefly(arguments, small):
 def test_every_documented_command_works(cli, placeholders, small, monkeypatch, arguments):
     monkeypatch.setenv("WANDB_MODE", "offline")
     arguments = [SHORTER.get(argument, argument) for argument in arguments]
+    if "data.root=VOTED" in arguments:
+        hypnotorch.agree(["SCORER_A", "SCORER_B"]).save("VOTED")
     if any(map(OUT_OF_REACH.search, arguments)):
         keys = [
             argument for argument in arguments[1:] if "=" in argument and "seed" not in argument
@@ -152,7 +155,7 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [
-                re.sub(r"['.]", "", heading.lower().replace(" ", "-")) for heading in headings
+                re.sub(r"['.`=]", "", heading.lower().replace(" ", "-")) for heading in headings
             ], anchor
 
 

@@ -21,7 +21,9 @@ _ALONE = [[name] for name in RUNS if not any(name in chain for chain in _CHAINS)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("names", _CHAINS + _ALONE, ids=str)
-def test_losses_and_predictions_are_as_recorded(cli, small, names):
+def test_losses_and_predictions_are_as_recorded(cli, small, monkeypatch, names):
+    if names == ["sleeptransformer"]:  # Its fast path draws other dropout masks.
+        monkeypatch.setenv("HYPNOTORCH_FAST", "0")
     for name in names:
         cli("train", *small, *RUNS[name], "trainer.max_epochs=2", f"hydra.run.dir={name}")
         found = numbers(name)

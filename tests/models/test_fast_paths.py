@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from hypnotorch.models import DeepSleepNet, SincShallowNet, SleepStager, USleep
-from hypnotorch.networks import fast
+from hypnotorch.networks import fast, sleeptransformer, sleeptransformer_fast
 
 STAGER = {"n_spatial_filters": 3, "spatial_batch_norm": True, "batch_norm": True, "dropout": 0}
 NETWORKS = {
@@ -168,3 +168,24 @@ def test_the_switch_and_mixed_precision_choose_the_plain_layers(monkeypatch):
     assert not fast.applies(x.to("meta"))
     monkeypatch.setenv("HYPNOTORCH_FAST", "0")
     assert not fast.applies(x)
+
+
+def test_the_transformers_path_is_the_plain_one_under_equal_masks(monkeypatch):
+    torch.manual_seed(0)
+    blocks = sleeptransformer.Transformer(16, 2, 4, 32, 1e-12).double()
+    x, results = torch.randn(3, 7, 16, dtype=torch.float64), []
+    for on in "01":
+        monkeypatch.setenv("HYPNOTORCH_FAST", on)
+        output = blocks(x)
+        results.append((output, *torch.autograd.grad(output.sin().sum(), blocks.parameters())))
+    torch.testing.assert_close(*results)
+
+
+def test_its_dropout_keeps_the_right_share_and_follows_torchs_seed():
+    masks = []
+    for seed in (0, 0, 1):
+        torch.manual_seed(seed)
+        masks.append(sleeptransformer_fast.dropout_mask(torch.empty(333, 1001), 0.1))
+    assert masks[0].unique().tolist() == pytest.approx([0, 1 / 0.9])
+    assert masks[0].mean().item() == pytest.approx(1, abs=3e-3)
+    assert torch.equal(masks[0], masks[1]) and not torch.equal(masks[0], masks[2])

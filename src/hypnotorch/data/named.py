@@ -162,7 +162,7 @@ def _member_name(keys: dict[str, Any]) -> str:
 def _expanded(key: str, value: Any) -> Any:
     """Expand the ~ in a path, which shells leave alone after an equals sign."""
     if key == "teacher" and value is not None:  # a folder, or a published model's name
-        return os.path.expanduser(value)  # noqa: PTH111
+        return str(Path(value).expanduser()) if str(value).startswith("~") else str(value)
     if key not in ("root", "cache_dir", "manifest") or value is None:
         return value
     if isinstance(value, list):

@@ -42,17 +42,22 @@ class Loss(nn.Module):
         logits, labels = logits.flatten(0, -2).float(), labels.flatten()
         if targets is not None:
             scored = labels != UNSCORED
-            return self._soft(logits[scored], targets.flatten(0, -2)[scored].float())
+            return self._soft(
+                logits[scored], labels[scored], targets.flatten(0, -2)[scored].float()
+            )
         if self.custom is None:
             return functional.cross_entropy(logits, labels, self.weights, ignore_index=UNSCORED)
         scored = labels != UNSCORED
         extra = {"weight": self.weights} if self._takes_weights else {}
         return self.custom(logits[scored], labels[scored], **extra).mean()
 
-    def _soft(self, logits: Tensor, targets: Tensor) -> Tensor:
-        if self.custom is None:  # It is divided by the weights' sum, as the hard loss is.
-            weighted = targets if self.weights is None else targets * self.weights
-            return -(weighted * logits.log_softmax(1)).sum() / weighted.sum()
+    def _soft(self, logits: Tensor, labels: Tensor, targets: Tensor) -> Tensor:
+        if self.custom is None:
+            # An epoch has its label's weight. Weighting each stage's share instead would blow up
+            # the little that every epoch gives to a rare stage.
+            losses = functional.cross_entropy(logits, targets, reduction="none")
+            weights = torch.ones_like(losses) if self.weights is None else self.weights[labels]
+            return (weights * losses).sum() / weights.sum()
         extra = {"weight": self.weights} if self._takes_weights else {}
         try:
             return self.custom(logits, targets, **extra).mean()
