@@ -33,6 +33,11 @@ def kind_of_note(note: str) -> str:
     return note.kind if isinstance(note, Note) else note
 
 
+def facts_of(notes: Iterable[str], kind: str) -> list[dict[str, Any]]:
+    """Return the facts of each note of one kind."""
+    return [note.facts for note in notes if isinstance(note, Note) and note.kind == kind]
+
+
 def merge_alike(notes: Iterable[str]) -> list[str]:
     """Return a night's notes, with one line and a count in place of many of one kind."""
     kinds = defaultdict(list)

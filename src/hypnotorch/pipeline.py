@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Self
 
 from hypnotorch.channels.matching import kind_of
@@ -47,9 +48,8 @@ class Provenance:
             f"(data={self.data})"
         )
         if self.teacher:
-            own += (
-                f", with {counted(self.n_model_labelled, 'epoch')} model-labelled by {self.teacher}"
-            )
+            teacher = "/".join(Path(self.teacher).parts[-2:])
+            own += f", with {counted(self.n_model_labelled, 'epoch')} model-labelled by {teacher}"
         return f"{own}, and before that on {published}" if self.credit else own
 
 

@@ -4,6 +4,7 @@ import hashlib
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -152,6 +153,16 @@ class Recording(ABC):
         """The onset and duration of each gap."""
         ends = [(a.onset + a.duration, b.onset) for a, b in pairwise(self.segments)]
         return [(round(end, 6), round(resumed - end, 6)) for end, resumed in ends if resumed > end]
+
+    def digest(self) -> str:
+        """Return a digest that is the same under any name, and whichever leads are read."""
+        digest = hashlib.sha256()
+        for index, channel in enumerate(self.channels):
+            count = 0 if channel.mean_of else int(self.seconds * channel.sfreq)
+            for first in range(0, count, max(count // 8, 1)):
+                with suppress(HypnotorchError):  # A damaged channel that is not read stops nothing.
+                    digest.update(self.read(index, first, min(first + 500, count)).tobytes())
+        return digest.hexdigest()
 
     def fingerprint(self, channel: int) -> str | None:
         """Return a digest of some samples, which recognises a night under another name."""

@@ -94,3 +94,15 @@ def test_a_models_own_stages_do_not_pass_for_an_experts(cli, trained, nights):
     cli(*score)
     said = cli(*score, "--hypnogram", f"scored/{NIGHT}.csv", "--out", "again").err
     assert "holds a model's stages" in said
+
+
+def test_a_table_that_has_lost_its_sources_is_not_taken_for_a_persons(cli, trained, nights):
+    rows = "".join(f"{30 * n},30,W,,W,id-0123456789ab\n" for n in range(81))
+    Path("a.csv").write_text(f"onset,duration,stage,source,model_stage,recording\n{rows}")
+    options = ["--model", trained, "--hypnogram", "a.csv"]
+    assert "lost its column" in cli("score", nights / f"{NIGHT}.edf", *options, fails=True).err
+    Path("cohort").mkdir()
+    shutil.copy(nights / f"{NIGHT}.edf", "cohort")
+    write_reviewed(f"cohort/{NIGHT}-reviewed.csv", [""])
+    cli("evaluate", trained, "data=folder", "data.root=cohort", "hydra.run.dir=run")
+    assert "every row counts as a person's" in read_json("run/metrics.json")["warnings"][0]

@@ -198,6 +198,7 @@ def _of_no_eeg(choice: ChosenLeads, eeg: dict[int, LeadMeasures], hum: bool) -> 
             f"No lead looks like EEG{when} ({labels}), so the stages may mean nothing. "
             f"Check the electrodes, and the reference ({option('reference')}).",
             share=float(doubtful.sum() / live.sum()),
+            stretches=stretches,
         )
     ]
 

@@ -59,6 +59,20 @@ def _parser(command: str) -> argparse.ArgumentParser:
     )
     add("--resolution", type=float, metavar="S", help="seconds a stage (U-Sleep only)")
     add("--review", action="store_true", help="also write a page to see the EEG and correct stages")
+    add(
+        "--review-channels",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="further leads for that page, such as ECG",
+    )
+    add(
+        "--min-confidence",
+        type=float,
+        metavar="P",
+        help="flag a night whose mean confidence is lower (default: 0.65)",
+    )
     add("--no-report", action="store_true", help="write no HTML page, which is quicker")
     add("--skip-existing", action="store_true", help="keep results whose inputs are unchanged")
     add("--device", default="cpu", help="cpu (default), cuda, cuda:N, mps or auto")
@@ -99,7 +113,7 @@ def run(command: str, arguments: list[str]) -> int:
     from hypnotorch.scoring.cohort import CohortScorer
 
     cohort = CohortScorer(_load_scorer(args, leads), samples, args.out, args.skip_existing)
-    return _score(cohort, nights)
+    return _score(cohort, nights, len(nights) > 1 or any(map(Path.is_dir, args.recordings)))
 
 
 def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
@@ -108,6 +122,7 @@ def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
     from hypnotorch.models.published import ENSEMBLE
     from hypnotorch.night import NightOptions
     from hypnotorch.scoring.devices import find_device
+    from hypnotorch.scoring.doubts import MIN_CONFIDENCE
     from hypnotorch.scoring.scorer import Scorer, ScoringOptions
 
     codes = parse_stage_map(args.stage_map)
@@ -128,6 +143,8 @@ def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
         light_phase=None if args.light_phase is None else LightPhase.parse(args.light_phase),
         report=not args.no_report,
         review=args.review,
+        review_channels=args.review_channels,
+        min_confidence=MIN_CONFIDENCE if args.min_confidence is None else args.min_confidence,
     )
     device = find_device(args.device)
     if args.network:
@@ -142,10 +159,10 @@ def _load_scorer(args: argparse.Namespace, leads: LeadOptions) -> "Scorer":
     return scorer
 
 
-def _score(cohort: "CohortScorer", nights: list[list[Path]]) -> int:
-    from hypnotorch.scoring.summary import SummaryTable
+def _score(cohort: "CohortScorer", nights: list[list[Path]], as_folder: bool) -> int:
+    from hypnotorch.scoring.summary import FolderSummary
 
-    summary = SummaryTable(cohort.folder) if len(nights) > 1 else None
+    summary = FolderSummary(cohort.folder, as_folder, cohort.scorer.options.report)
     outcomes = []
     try:
         with progress_bar() as bar:
@@ -153,16 +170,17 @@ def _score(cohort: "CohortScorer", nights: list[list[Path]]) -> int:
                 outcomes.append(outcome)
                 _print(outcome, cohort)
     finally:
+        written = summary.write(outcomes)  # also after Ctrl-C, so that it is never out of date
         warnings = {one.name: one.result["warnings"] for one in outcomes if one.result}
         for line in merge_over_nights(warnings):
             log.warning(line)
     if skipped := sum(outcome.skipped for outcome in outcomes):
         print(f"Skipped {counted(skipped, 'night')}, whose results in {cohort.folder} are current.")
     failed = sum(outcome.error is not None for outcome in outcomes)
-    if summary:
-        print(f"Summary: {summary.write(outcomes)}")
-        if failed:
-            log.error(f"{failed} of {len(nights)} recordings could not be scored.")
+    for title, path in written.items():
+        print(f"{title}: {path}")
+    if failed and len(nights) > 1:
+        log.error(f"{failed} of {len(nights)} recordings could not be scored.")
     return 1 if failed else 0
 
 
@@ -186,6 +204,8 @@ def _print(outcome: "NightResult", cohort: "CohortScorer") -> None:
             f"{labels}. {title}: {cohort.folder / outcome.name}.{ending}",
             flush=True,
         )
+        if result["doubtful"]:
+            print(f"  Doubtful: {' '.join(result['doubts'])}", flush=True)
         if cohort.scorer.options.review:
             print(f"Review: {cohort.folder / outcome.name}-review.html", flush=True)
 

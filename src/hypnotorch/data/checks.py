@@ -15,7 +15,7 @@ from hypnotorch.hypnogram import count_stages
 from hypnotorch.io.hypnograms.reviewed import UNFAIR_SAMPLE
 from hypnotorch.naming import option
 from hypnotorch.night import InputSpec
-from hypnotorch.notes import merge_alike, merge_over_nights
+from hypnotorch.notes import kind_of_note, merge_alike, merge_over_nights
 from hypnotorch.preprocessing import ica_applies
 
 log = logging.getLogger(__name__)
@@ -46,13 +46,18 @@ def option_warnings(opened: Sequence[Opened], options: DataOptions) -> list[str]
 
 
 def label_warnings(opened: Sequence[Opened]) -> list[str]:
-    """Return a warning if a column's title says that a program gave the stages."""
+    """Return a warning where some of the stages may be a program's."""
+    unclear = {
+        listed.name: [note for note in night.hypnogram.notes if kind_of_note(note) == "no_sources"]
+        for listed, night in opened
+    }
+    warnings = merge_over_nights(unclear)
     if names := [listed.name for listed, night in opened if night.hypnogram.by_machine]:
-        return [
+        warnings += [
             f"By their title, the stages of {listing(names, most=3)} are a program's and not a "
             f"person's, so the scores are no measure of accuracy. Check {option('stage_column')}."
         ]
-    return []
+    return warnings
 
 
 def review_warnings(held_out: Sequence[PreparedNight]) -> list[str]:

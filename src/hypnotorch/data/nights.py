@@ -32,7 +32,7 @@ from hypnotorch.night import (
     load_night,
     open_night,
 )
-from hypnotorch.notes import Note
+from hypnotorch.notes import Note, facts_of
 from hypnotorch.recording import Recording, microvolts_per
 
 _FLAT_SHARE = 0.01  # of the scored epochs; any long night has a few
@@ -166,8 +166,8 @@ def prepare_night(
 
 def guessed_codes(opened: OpenedNight) -> frozenset[int]:
     """Return the stage codes that were taken to be the usual ones."""
-    notes = [note for note in opened.hypnogram.notes if isinstance(note, Note)]
-    return frozenset().union(*(n.facts["codes"] for n in notes if n.kind == "usual_codes"))
+    found = facts_of(opened.hypnogram.notes, "usual_codes")
+    return frozenset().union(*(facts["codes"] for facts in found))
 
 
 def _first_eeg(recording: Recording, choice: ChosenLeads) -> int:

@@ -25,7 +25,7 @@ from hypnotorch.reports.style import format_clock, format_period, stage_colours
 
 _STRETCH_SECONDS = 300
 _MOST_COLUMNS = 2000  # of probabilities; more than the figure has pixels are averaged
-_STATE_COLOURS = ("#009E73", "#CC79A7", "#8A919E", "#DDE1E7")
+_STATE_COLOURS = ("#009E73", "#CC79A7", "#8A919E", "#DDE1E7", "#b3261e")
 _LEGEND: dict[str, Any] = {
     "loc": "center left",
     "bbox_to_anchor": (1, 0.5),

@@ -28,6 +28,7 @@ from hypnotorch.night import NightOptions, open_night
 from hypnotorch.notes import merge_alike
 from hypnotorch.recording import Recording
 from hypnotorch.scoring.devices import find_device
+from hypnotorch.scoring.doubts import MIN_CONFIDENCE
 from hypnotorch.scoring.night import PathLike, ScoredNight
 from hypnotorch.scoring.scorer import Scorer, ScoringOptions
 from hypnotorch.scoring.signals import for_models, load_for_models
@@ -64,6 +65,8 @@ def score(
     in_bed: bool = False,
     wake_margin_minutes: float | None = None,
     review: bool = False,
+    review_channels: Names | None = (),
+    min_confidence: float = MIN_CONFIDENCE,
 ) -> ScoredNight:
     """Stage a night with the model's own preprocessing.
 
@@ -94,6 +97,8 @@ def score(
         in_bed: Stage only the epochs between lights off and lights on.
         wake_margin_minutes: Stage only this much of the wake around the sleep in `hypnogram`.
         review: Keep the signals, so that `save` also writes the page for reviewing them.
+        review_channels: Further channels for that page, such as ECG or breathing.
+        min_confidence: A night with a lower mean confidence is flagged as doubtful.
     """
     models = model if isinstance(model, list | tuple) else [model]
     codes = {str(code): stage for code, stage in (stage_map or {}).items()}
@@ -107,7 +112,15 @@ def score(
     )
     phase = None if light_phase is None else LightPhase.parse(light_phase)
     options = ScoringOptions(
-        reading, _path(hypnogram), _names(channels), stages, resolution, phase, review=review
+        reading,
+        _path(hypnogram),
+        _names(channels),
+        stages,
+        resolution,
+        phase,
+        review=review,
+        review_channels=_names(review_channels) or (),
+        min_confidence=min_confidence,
     )
     with os_errors_explained():
         source, name = _open(recording, join, SampleOptions(sfreq, unit, _names(channels) or ()))

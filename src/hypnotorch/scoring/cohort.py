@@ -1,7 +1,7 @@
 """Scoring many recordings into one folder, reading the next while the networks work."""
 
 import hashlib
-import json
+import logging
 import threading
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
@@ -10,6 +10,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from contextvars import copy_context
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,7 +21,10 @@ from hypnotorch.errors import HypnotorchError
 from hypnotorch.files import file_identity
 from hypnotorch.io.recordings import SampleOptions, files_of, open_parts, stem
 from hypnotorch.scoring.night import ScoredNight
+from hypnotorch.scoring.night_files import NightFiles
 from hypnotorch.scoring.scorer import Scorer
+
+log = logging.getLogger(__name__)
 
 _NIGHTS_AT_ONCE = 2
 _GPU = threading.Lock()  # A GPU takes one night at a time, while the other is read.
@@ -47,7 +51,10 @@ class CohortScorer:
 
     def score(self, nights: Sequence[Sequence[Path]]) -> Iterator[NightResult]:
         """Yield the outcome of each night, which is given as the files of its parts."""
-        jobs = list(zip(nights, output_names([parts[0] for parts in nights]), strict=True))
+        names = output_names([parts[0] for parts in nights])
+        for index, parts in enumerate(nights):
+            names[index] = self._free_name(parts, names[index], names)
+        jobs = list(zip(nights, names, strict=True))
         with _workers(min(len(nights), _NIGHTS_AT_ONCE)) as pool:
 
             def start(parts: Sequence[Path], name: str) -> Future[tuple[str, ScoredNight | None]]:
@@ -61,6 +68,25 @@ class CohortScorer:
                 if number < len(jobs):
                     running.append(start(*jobs[number]))
                 yield self._save(running.popleft(), parts[0], name)
+
+    def _free_name(self, parts: Sequence[Path], name: str, taken: Sequence[str]) -> str:
+        """Return a name under which the folder holds no other recording's results."""
+        others = {other.casefold() for other in taken} - {name.casefold()}
+        base = f"{parts[0].absolute().parent.name}-{name}"
+        for own in chain([name, base], (f"{base}-{number}" for number in count(2))):
+            if own.casefold() not in others and not self._holds_another(own, parts):
+                break
+        if own != name:
+            log.warning(f"{self.folder} holds another recording's {name}, so {parts[0]} is {own}.")
+        return own
+
+    def _holds_another(self, name: str, parts: Sequence[Path]) -> bool:
+        earlier = self._result(name)
+        if earlier.get("recording") in (None, str(parts[0].absolute())):
+            return False
+        with suppress(HypnotorchError):  # It may be the same one, moved.
+            return bool(open_parts(parts, self.samples).digest() != earlier["recording_id"])
+        return True
 
     def _stage(self, parts: Sequence[Path], name: str) -> tuple[str, ScoredNight | None]:
         """Return the digest of a night's inputs, and the scored night unless it can be skipped."""
@@ -80,6 +106,8 @@ class CohortScorer:
             if night is not None:
                 night.save(self.folder, name, inputs=digest)
         except HypnotorchError as error:
+            if self._result(name):
+                NightFiles(self.folder, name).set_aside()
             return NightResult(path, name, error=str(error))
         typed = {} if night is None else {"warnings": night.warnings}  # JSON has only their text.
         return NightResult(path, name, self._result(name) | typed, skipped=night is None)
@@ -90,11 +118,12 @@ class CohortScorer:
         endings = [".csv", "-Hypnogram.edf", *filter(pages.get, pages)]
         with suppress(OSError, ValueError, KeyError, TypeError):
             whole = all((self.folder / f"{name}{ending}").stat().st_size for ending in endings)
-            return whole and self._result(name)["inputs"] == digest
+            result = self._result(name)
+            return whole and result["inputs"] == digest and "doubts" in result
         return False
 
     def _result(self, name: str) -> dict[str, Any]:
-        return dict(json.loads((self.folder / f"{name}.json").read_bytes()))
+        return NightFiles(self.folder, name).result()
 
     def _digest(self, parts: Sequence[Path]) -> str:
         """Return what changes with a night's files, the options, the models or the release."""
@@ -115,10 +144,10 @@ class CohortScorer:
 
 
 @contextmanager
-def _workers(count: int) -> Iterator[ThreadPoolExecutor]:
+def _workers(size: int) -> Iterator[ThreadPoolExecutor]:
     """Share torch's threads out, since more threads than cores would wait on each other."""
     threads = torch.get_num_threads()
-    pool = ThreadPoolExecutor(count, "score", torch.set_num_threads, (max(threads // count, 1),))
+    pool = ThreadPoolExecutor(size, "score", torch.set_num_threads, (max(threads // size, 1),))
     try:
         yield pool
     finally:
@@ -130,9 +159,9 @@ def output_names(paths: Sequence[Path]) -> list[str]:
     """Name each night by its stem, with the folder's name before it where stems clash."""
     uses = Counter(stem(path).casefold() for path in paths)
     if len(paths) > 1:
-        uses["summary"] += 1
+        uses.update(["summary", "index"])
     names = []
-    taken = {name for name, count in uses.items() if count == 1}
+    taken = {name for name, times in uses.items() if times == 1}
     for path in paths:
         name = base = stem(path)
         if uses[name.casefold()] > 1:

@@ -11,14 +11,15 @@ from numpy.typing import NDArray
 from hypnotorch.errors import listing
 from hypnotorch.evaluation.daily import LightPhase
 from hypnotorch.evaluation.statistics import flat_statistics
-from hypnotorch.files import foreign_file_error, refuse_foreign_file, write_csv, write_json
+from hypnotorch.files import write_csv, write_json
 from hypnotorch.hypnogram import DAY_SECONDS, Hypnogram, Stages, StageSet, StartTime
-from hypnotorch.io.hypnograms import is_prediction, write_hypnogram
+from hypnotorch.io.hypnograms import write_hypnogram
 from hypnotorch.pipeline import Pipeline
 from hypnotorch.reports.leads import LeadStates
 from hypnotorch.reports.review.signals import Trace
 from hypnotorch.reports.spectrogram import Spectrogram
 from hypnotorch.reports.style import format_period
+from hypnotorch.scoring.night_files import NightFiles, without_folders
 
 FORMAT_VERSION = 4  # docs/architecture.md says how the versions differ.
 PathLike = str | os.PathLike[str]
@@ -31,7 +32,7 @@ class Pictures:
     leads: LeadStates
     spectrogram: Spectrogram | None = None  # None: there is to be no page
     traces: list[Trace] = field(default_factory=list)  # none: there is to be no review page
-    recording_id: str = ""  # under which the review page keeps its work
+    recording_id: str = ""  # its digest, by which its files and its review are known
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class ReportDetails:
     pictures: Pictures
     has_report: bool
     light_phase: LightPhase | None
+    files: list[Path]  # that were read
+    recording: Path | None
     networks: list[str]
     pipelines: list[Pipeline]
 
@@ -65,6 +68,12 @@ class ScoredNight:
     warnings: list[str]
     _details: ReportDetails = field(repr=False)
     expert_statistics: dict[str, Any] | None = None  # over the same time in bed
+    doubts: list[str] = field(default_factory=list)  # why its stages should be checked
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether there is any reason to check the night's stages."""
+        return bool(self.doubts)
 
     def to_frame(self) -> Any:
         """Return what NAME.csv holds, as a pandas DataFrame."""
@@ -83,7 +92,9 @@ class ScoredNight:
             inputs: A digest of all that made the result, by which a later command can skip it.
         """
         folder, name, details = Path(folder).expanduser(), name or self.name, self._details
-        _check_free(folder, name, details)
+        files = NightFiles(folder, name)
+        files.check_free(report=details.has_report, review=bool(details.pictures.traces))
+        files.remove_stale_pages(details.pictures.recording_id)
         summary, page = folder / f"{name}.json", folder / f"{name}.html"
         summary.unlink(missing_ok=True)  # It is written last, and marks the night as finished.
         write_csv(folder / f"{name}.csv", *self._table())
@@ -105,12 +116,19 @@ class ScoredNight:
             "trained_on": "; ".join(dict.fromkeys(summaries)),
             "simulated_model": any(one and one.simulated for one in origins),
         }
+        shown = context | {  # A folder's name is often a patient's.
+            "warnings": [without_folders(text, details.files) for text in self.warnings],
+            "doubts": self.doubts,
+        }
         if details.has_report:
-            self._write_report(page, context)
+            self._write_report(page, shown)
         if details.pictures.traces:
-            self._write_review(folder / f"{name}-review.html", name, context)
+            self._write_review(folder / f"{name}-review.html", name, shown)
         content = {"format_version": FORMAT_VERSION, **self.statistics, **context}
         content |= {"expert_statistics": self.expert_statistics, "inputs": inputs}
+        content |= {"doubtful": self.doubtful, "doubts": self.doubts}
+        content |= {"recording": details.recording and str(details.recording.absolute())}
+        content |= {"recording_id": details.pictures.recording_id}
         write_json(summary, content)
         return page if details.has_report else summary
 
@@ -148,7 +166,8 @@ class ScoredNight:
             stage_set=details.stage_set,
             traces=details.pictures.traces,
             spectrogram=details.pictures.spectrogram,
-            warnings=self.warnings,
+            span=self.statistics["span"],
+            warnings=[*self.doubts, *context["warnings"]],
             simulated_model=context["simulated_model"],
         )
 
@@ -206,15 +225,3 @@ class ScoredNight:
                 "Warnings": "see above" if self.warnings else "none",
             },
         )
-
-
-def _check_free(folder: Path, name: str, details: ReportDetails) -> None:
-    """Replace our own files only: an expert's scoring may well have one of these names."""
-    for path in (folder / f"{name}.csv", folder / f"{name}-Hypnogram.edf"):
-        if path.is_file() and path.stat().st_size and not is_prediction(path):
-            raise foreign_file_error(path)
-    refuse_foreign_file(folder / f"{name}.json", b'"time_in_bed_minutes"')
-    if details.has_report:
-        refuse_foreign_file(folder / f"{name}.html", b"hypnotorch")
-    if details.pictures.traces:
-        refuse_foreign_file(folder / f"{name}-review.html", b"review/main")

@@ -34,9 +34,10 @@ from hypnotorch.night import NightOptions, OpenedNight, describe_epochs, open_ni
 from hypnotorch.notes import Note, merge_alike
 from hypnotorch.recording import Recording
 from hypnotorch.reports.leads import lead_states
-from hypnotorch.reports.review.signals import identify_recording, traces_for_review
+from hypnotorch.reports.review.signals import traces_for_review
 from hypnotorch.reports.spectrogram import spectrogram
 from hypnotorch.scoring.comparison import agreement_warnings, hypnogram_warnings
+from hypnotorch.scoring.doubts import MIN_CONFIDENCE, find_doubts
 from hypnotorch.scoring.night import Pictures, ReportDetails, ScoredNight
 from hypnotorch.scoring.signals import ModelInput, for_models, load_for_models
 
@@ -57,6 +58,8 @@ class ScoringOptions:
     light_phase: LightPhase | None = None
     report: bool = True
     review: bool = False
+    review_channels: Sequence[str] = ()
+    min_confidence: float = MIN_CONFIDENCE
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,10 @@ class Scorer:
                 f"{option('wake_margin_minutes')} needs {option('hypnogram')}, which says where "
                 "the sleep is."
             )
+        if options.review_channels and not options.review:
+            raise HypnotorchError(f"{option('review_channels')} needs {option('review', True)}.")
+        if not 0 <= options.min_confidence <= 1:
+            raise HypnotorchError(f"{option('min_confidence')} must lie between 0 and 1.")
         if any(one.trained_on and one.trained_on.simulated for one in self.pipelines):
             log.warning(
                 "This model was trained on simulated data. Its stages mean nothing for real nights."
@@ -122,17 +129,15 @@ class Scorer:
             of_expert = [
                 f"The options for reading {option('hypnogram')} are ignored, since there is none."
             ]
-        states = lead_states([(one.choice, one.prepared) for one in inputs])
-        pictures = Pictures(states)
+        states = lead_states(inputs, grid)
+        pictures = Pictures(states, recording_id=recording.digest())
         if options.report or options.review:
             shown = spectrogram(recording, _first_live_lead(inputs[0]), grid.origin, grid.seconds)
             pictures = replace(pictures, spectrogram=shown)
         if options.review:
             chosen = [one.choice for one in inputs]
-            traces = traces_for_review(
-                opened.leads, chosen, states, grid.origin, self.epoch_seconds
-            )
-            pictures = replace(pictures, traces=traces, recording_id=identify_recording(recording))
+            traces = traces_for_review(opened.leads, chosen, states, grid, options.review_channels)
+            pictures = replace(pictures, traces=traces)
         warnings = [*recording.notes, *of_expert, *notes, *opened.bed.notes]
         return WaitingNight(name, opened, inputs, warnings, pictures)
 
@@ -160,6 +165,15 @@ class Scorer:
             in_bed = grid.stages[_in_bed(opened, grid)]
             expert_statistics = sleep_statistics(in_bed, self.epoch_seconds, self.stage_set)
         read = [lead.label for one in night.inputs for lead in one.choice.derivations]
+        rows = _in_bed(opened, Hypnogram(stages, grid.origin, None, duration))
+        doubts = find_doubts(
+            probabilities[rows],
+            duration,
+            self.stage_set,
+            warnings,
+            self.options.min_confidence,
+            human=kept.leads.human,
+        )
         return ScoredNight(
             name=night.name,
             onsets=grid.origin + duration * np.arange(len(stages), dtype=float),
@@ -171,6 +185,7 @@ class Scorer:
             channels=list(dict.fromkeys(read)),
             warnings=merge_alike(warnings),
             expert_statistics=expert_statistics,
+            doubts=list(doubts),
             _details=ReportDetails(
                 stage_set=self.stage_set,
                 codes=stages,
@@ -182,6 +197,8 @@ class Scorer:
                 pictures=night.pictures,
                 light_phase=self.options.light_phase,
                 has_report=self.options.report,
+                files=[*opened.recording.files, *filter(None, [self.options.hypnogram])],
+                recording=opened.recording.files[0] if opened.recording.files else None,
                 networks=self.names,
                 pipelines=self.pipelines,
             ),

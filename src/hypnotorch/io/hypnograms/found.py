@@ -28,6 +28,7 @@ class FileHypnogram(Hypnogram):
     n_unlisted: int = 0  # epochs that the file skips, as opposed to marking them unscored
     n_from_model: int = 0  # epochs of a reviewed file that nobody looked at, and are unscored here
     by_machine: bool = False  # the title of its stages says that a program gave them
+    recording_id: str = ""  # how the digest of its recording begins, if the file says
     notes: tuple[str, ...] = ()  # what was assumed in reading it
     open_ended: bool = False  # the file lists changes of stage, and not when the last one ends
     lights_off: tuple[float, ...] = ()  # the file's marks, in the same seconds as `origin`

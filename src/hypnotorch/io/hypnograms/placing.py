@@ -22,6 +22,11 @@ def place_on_recording(
 ) -> FileHypnogram:
     """Return the stages of the recording's whole epochs, timed from its first sample."""
     offset, notes = _offset(hypnogram, recording, options)
+    if hypnogram.recording_id and not recording.digest().startswith(hypnogram.recording_id):
+        raise HypnotorchError(
+            f"{name} is the review of another recording than {recording.name}. If that is only "
+            "another export of the same night, remove the table's column 'recording'."
+        )
     begin = round(hypnogram.origin + offset, 3)
     shift, origin = divmod(begin, hypnogram.epoch_seconds)
     n_epochs = max(math.floor((recording.span - origin) / hypnogram.epoch_seconds + 1e-6), 0)

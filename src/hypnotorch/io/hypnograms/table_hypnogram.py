@@ -9,7 +9,7 @@ from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.hypnogram import DAY_SECONDS, StartTime
 from hypnotorch.io.hypnograms.found import FileHypnogram
 from hypnotorch.io.hypnograms.lights import add_lights_marks
-from hypnotorch.io.hypnograms.reviewed import without_model_rows
+from hypnotorch.io.hypnograms.reviewed import settle_sources, without_model_rows
 from hypnotorch.io.hypnograms.stage_events import (
     LabelledRows,
     epoch_length_error,
@@ -34,6 +34,7 @@ def read_table(
     rates: Sequence[float],
 ) -> FileHypnogram:
     """Return the hypnogram in a table."""
+    table, recording_id = settle_sources(table, name)
     refuse_several_nights(table.columns, name)
     stages = stage_column(table.columns, name, options)
     others = [column for column in table.columns if column is not stages]
@@ -86,6 +87,7 @@ def read_table(
         row_seconds=options.file_seconds if by_count and not stated else None,
         counter=times.columns[0].title if times else "",
         n_from_model=n_from_model,
+        recording_id=recording_id,
         notes=(*notes, *hypnogram.notes),
         reading=(*reading, *hypnogram.reading),
         by_machine=not _MACHINE.isdisjoint(words(stages.title).split()),

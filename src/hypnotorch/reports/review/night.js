@@ -34,6 +34,24 @@ export function onset(epoch) {
   return Number((night.origin + epoch * night.epochSeconds).toFixed(6));
 }
 
+// Return the epoch that an epoch with this onset mostly covers.
+export function epochOf(seconds) {
+  return Math.floor((seconds - night.origin) / night.epochSeconds + 0.5);
+}
+
+// Return the epoch of a number like 412 or of a clock time like 02:30, or null.
+export function findEpoch(text) {
+  const time = text.trim().match(/^(\d+)[:.](\d\d)(?:[:.](\d\d))?$/);
+  let epoch = /^\s*\d+\s*$/.test(text) ? Number(text) - 1 : null;
+  if (time) {
+    const seconds = 3600 * time[1] + 60 * time[2] + Number(time[3] ?? 0);
+    const since = seconds - night.origin - Math.floor(night.startSeconds ?? 0);
+    const elapsed = night.startSeconds === null ? since : (since + 2 * 86400) % 86400;
+    epoch = Math.floor(elapsed / night.epochSeconds);
+  }
+  return epoch in night.model ? epoch : null;
+}
+
 // Return the clock time of an epoch, or without a clock the time since the recording began.
 export function clock(epoch) {
   const seconds = Math.floor(onset(epoch) + (night.startSeconds ?? 0));

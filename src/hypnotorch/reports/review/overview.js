@@ -8,25 +8,25 @@ const REVIEWED = { top: 71, height: 5 };
 const CONFIDENCE = { top: 79, height: 24 };
 const SPECTROGRAM = { top: 107, height: 48 };
 const TICKS = 164;
+const EXPERT = "#f5c08a";
+const LIGHTS = "#0b5c8f";
 
 const count = night.model.length;
 
-export function drawOverview(canvas, work, current) {
+export function drawOverview(canvas, work, view) {
   const { context, width } = clear(canvas);
   const x = (epoch) => LEFT + (width * epoch) / count;
   const level = (stage) =>
     HYPNOGRAM.top + (HYPNOGRAM.height * night.levels.indexOf(stage)) / (night.levels.length - 1);
 
-  context.beginPath();
-  for (let epoch = 0; epoch < count; epoch++) {
-    const stage = work.stage(epoch);
-    if (stage === UNSCORED) continue;
-    if (epoch === 0 || work.stage(epoch - 1) === UNSCORED) context.moveTo(x(epoch), level(stage));
-    else if (work.stage(epoch - 1) !== stage) context.lineTo(x(epoch), level(stage));
-    if (work.stage(epoch + 1) !== stage) context.lineTo(x(epoch + 1), level(stage));
+  const bottom = SPECTROGRAM.top + SPECTROGRAM.height;
+  if (view.mark !== null) {
+    const [first, last] = [view.mark, view.epoch].sort((a, b) => a - b);
+    fill(context, "#ffe3a3", x(first), 0, x(last + 1) - x(first), REVIEWED.top);
   }
-  context.strokeStyle = INK;
-  context.stroke();
+  if (night.expert) drawHypnogram(context, (at) => night.expert[at], x, level, EXPERT, 3);
+  drawHypnogram(context, (at) => work.stage(at), x, level, INK, 1);
+  if (night.expert) write(context, "expert", LEFT + width + 5, HYPNOGRAM.top, "left", "#a34700");
   for (const stage of night.levels)
     write(context, night.stages[stage], LEFT - 6, level(stage), "right");
 
@@ -41,7 +41,37 @@ export function drawOverview(canvas, work, current) {
   write(context, "0–30 Hz", LEFT - 6, SPECTROGRAM.top + 24, "right");
   write(context, "reviewed", LEFT + width + 5, REVIEWED.top + 2, "left", "#00785a");
   drawTicks(context, x);
-  fill(context, "#d55e00", x(current + 0.5) - 1, 0, 2, SPECTROGRAM.top + SPECTROGRAM.height);
+  drawLights(context, x, bottom);
+  fill(context, "#d55e00", x(view.epoch + 0.5) - 1, 0, 2, bottom);
+}
+
+function drawHypnogram(context, stageOf, x, level, colour, thickness) {
+  context.beginPath();
+  for (let epoch = 0; epoch < count; epoch++) {
+    const stage = stageOf(epoch);
+    if (stage === UNSCORED) continue;
+    if (epoch === 0 || stageOf(epoch - 1) === UNSCORED) context.moveTo(x(epoch), level(stage));
+    else if (stageOf(epoch - 1) !== stage) context.lineTo(x(epoch), level(stage));
+    if (stageOf(epoch + 1) !== stage) context.lineTo(x(epoch + 1), level(stage));
+  }
+  context.strokeStyle = colour;
+  context.lineWidth = thickness;
+  context.stroke();
+}
+
+// Shade what lies outside the time in bed.
+function drawLights(context, x, bottom) {
+  const [off, on] = night.inBed;
+  for (const [first, stop, edge, text] of [
+    [0, off, off, "lights off"],
+    [on, count, on, "lights on"],
+  ]) {
+    if (first >= stop) continue;
+    fill(context, "rgb(138 145 158 / 25%)", x(first), 0, x(stop) - x(first), bottom);
+    fill(context, LIGHTS, x(edge), 0, 1, bottom);
+    const side = edge === off ? 1 : -1;
+    write(context, text, x(edge) + 4 * side, CONFIDENCE.top + 16, side > 0 ? "left" : "right", INK);
+  }
 }
 
 export function epochAt(canvas, offsetX) {

@@ -3,7 +3,8 @@
 import base64
 import hashlib
 import io
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -34,13 +35,23 @@ def write_review(
     stage_set: StageSet,
     traces: Sequence[Trace],
     spectrogram: Spectrogram,
+    span: Mapping[str, Any],
     **context: Any,
 ) -> None:
     """Write the page. `grid` gives the epochs, and holds the expert's stages if there are any."""
-    epochs = float(grid.origin), float(grid.epoch_seconds), stage_set.names
-    digest = hashlib.sha256(repr((recording_id, epochs)).encode())
+
+    def key(origin: float | None) -> str:
+        epochs = origin, float(grid.epoch_seconds), stage_set.names
+        return hashlib.sha256(repr((recording_id, epochs)).encode()).hexdigest()[:32]
+
+    # Release 0.3 kept its work under a key that took in the grid's origin.
+    origins = [*map(float, range(math.ceil(grid.epoch_seconds))), float(grid.origin)]
+    first = round((span["onset"] - grid.origin) / grid.epoch_seconds)
     night = {
-        "id": digest.hexdigest()[:32],
+        "id": key(None),
+        "earlierIds": {key(origin): origin for origin in origins},
+        "recording": f"id-{recording_id[:12]}",
+        "inBed": [first, first + round(span["duration"] / grid.epoch_seconds)],
         "name": name,
         "origin": grid.origin,
         "epochSeconds": grid.epoch_seconds,
