@@ -2,6 +2,7 @@ import contextlib
 import csv
 import datetime
 import json
+import struct
 import subprocess
 import sys
 import threading
@@ -166,3 +167,20 @@ def serving(handler):
     finally:
         server.shutdown()
         server.server_close()
+
+
+def wandb_records(path):
+    """Read W&B's own log: 32 KiB blocks of chunks, each with a checksum, a length and a kind."""
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    content, position, pending = path.read_bytes(), 7, b""
+    while position + 7 <= len(content):
+        if (room := -position % 32_768) and room < 7:
+            position += room
+            continue
+        _, length, kind = struct.unpack_from("<IHB", content, position)
+        pending += content[position + 7 : position + 7 + length]
+        position += 7 + length
+        if kind in (1, 4):  # a whole record, or its last chunk
+            yield Record.FromString(pending)
+            pending = b""

@@ -13,7 +13,9 @@ from nbclient import NotebookClient
 from omegaconf import OmegaConf
 
 import hypnotorch
+from hypnotorch.experiments import train
 from hypnotorch.experiments.compose import compose
+from hypnotorch.experiments.initial_model import initial_model
 from hypnotorch.options import flatten
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -62,8 +64,8 @@ def placeholders(trained, nights, published_weights):
     shutil.copytree(ROOT / "docs/examples", "docs/examples")
 
 
-# What needs a cluster, a download or files that cannot be made here. Its config is checked.
-OUT_OF_REACH = re.compile(r"submitit|=FOLDER|=COPY|=MICE|^prepare|=hmc|data\.names")
+# What needs a download, or files that cannot be made here, is run up to its data.
+OUT_OF_REACH = re.compile(r"=FOLDER|=COPY|=MICE|^prepare|=hmc|few_labels|data\.names")
 SHORTER = {
     "hydra.sweeper.n_trials=20": "hydra.sweeper.n_trials=2",
     "data.split.folds=10": "data.split.folds=3",
@@ -97,11 +99,16 @@ def test_every_documented_command_works(cli, placeholders, small, monkeypatch, a
     arguments = [SHORTER.get(argument, argument) for argument in arguments]
     if "data.root=VOTED" in arguments:
         hypnotorch.agree(["SCORER_A", "SCORER_B"]).save("VOTED")
-    if any(map(OUT_OF_REACH.search, arguments)):
-        keys = [
-            argument for argument in arguments[1:] if "=" in argument and "seed" not in argument
-        ]
-        assert cli("train", *keys, "--cfg", "job").out
+    if any("submitit" in argument for argument in arguments):  # which would need a cluster
+        assert "timeout_min: 600" in cli("train", *arguments[2:-1], "--cfg", "hydra").out
+    elif "--dry-run" in arguments:
+        assert "BOAS was not found" in cli(*arguments, "data.mirror=null", fails=True).err
+    elif any(map(OUT_OF_REACH.search, arguments)):
+        checked = []
+        for name in ("train", "prepare"):
+            monkeypatch.setattr(train, name, lambda job: checked.append(initial_model(job)))
+        cli(*(argument.replace("logs/few/pretext", "RUN/model") for argument in arguments))
+        assert checked
     elif arguments[0] == "train":
         before = set(Path().rglob("metrics.json"))
         cli(*briefly(arguments, small))

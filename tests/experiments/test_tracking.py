@@ -1,30 +1,12 @@
 import json
-import struct
 from pathlib import Path
 
 import pytest
-from helpers import read_json
+from helpers import read_json, wandb_records
 
 pytestmark = pytest.mark.slow
 
 QUICK = ["model=chambon", "trainer.max_epochs=2"]
-
-
-def wandb_records(path):
-    """Read W&B's own log: 32 KiB blocks of chunks, each with a checksum, a length and a kind."""
-    from wandb.proto.wandb_internal_pb2 import Record
-
-    content, position, pending = path.read_bytes(), 7, b""
-    while position + 7 <= len(content):
-        if (room := -position % 32_768) and room < 7:
-            position += room
-            continue
-        _, length, kind = struct.unpack_from("<IHB", content, position)
-        pending += content[position + 7 : position + 7 + length]
-        position += 7 + length
-        if kind in (1, 4):  # a whole record, or its last chunk
-            yield Record.FromString(pending)
-            pending = b""
 
 
 def test_each_job_of_a_sweep_is_one_offline_wandb_run(cli, small):

@@ -38,13 +38,14 @@ class Agreement:
     warnings: list[str]
     nights: list[MultiScorerNight] = field(repr=False)
     stage_set: StageSet = field(repr=False)
+    on_common_nights: dict[str, Any] | None = None  # the scores again, if some lack nights
 
     def save(self, folder: PathLike) -> Path:
         """Write agreement.json, agreement.html, figures/ and consensus/, and return the page."""
         from hypnotorch.reports.agreement import write_report
 
         folder = Path(folder).expanduser()
-        keys = ("scorers", "candidates", "pairs", "consensus", "warnings")
+        keys = ("scorers", "candidates", "pairs", "consensus", "warnings", "on_common_nights")
         content = {key: getattr(self, key) for key in keys}
         header = {"format_version": FORMAT_VERSION, "stages": list(self.stage_set.names)}
         with os_errors_explained():
@@ -114,6 +115,18 @@ def agree(
     for warning in warnings:
         log.warning(warning)
     measured = measure_agreement(nights, STAGE_SETS[stages])
+    everyone = {name for night in nights for name in night.everyone}
+    common = [night for night in nights if night.everyone.keys() == everyone]
+    if 0 < len(common) < len(nights):
+        fair = measure_agreement(common, STAGE_SETS[stages])
+        measured["on_common_nights"] = {key: fair[key] for key in ("scorers", "candidates")} | {
+            "n_nights": len(common)
+        }
+    elif not common:
+        warnings.append(
+            "No night has every scorer and candidate, so their scores cannot be ranked."
+        )
+        log.warning(warnings[-1])
     return Agreement(**measured, warnings=warnings, nights=nights, stage_set=STAGE_SETS[stages])
 
 

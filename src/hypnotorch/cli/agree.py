@@ -6,6 +6,7 @@ from typing import Any
 
 from hypnotorch.agreement.api import agree
 from hypnotorch.cli.flags import add_hypnogram_flags
+from hypnotorch.errors import counted
 from hypnotorch.evaluation.scores import format_interval
 from hypnotorch.io.hypnograms import parse_stage_map
 from hypnotorch.terminal import print_table
@@ -41,15 +42,21 @@ def run(command: str, arguments: list[str]) -> int:
         epoch_seconds=args.epoch_seconds,
     )
     page = result.save(args.out)
-    judged = {f"{name} (candidate)": entry for name, entry in result.candidates.items()}
-    rows = [
-        _row(name, entry) for name, entry in (result.scorers | judged).items() if entry["n_epochs"]
-    ]
-    print_table(["Against the other scorers", "κ", "Accuracy", "Macro-F1", "Epochs"], rows)
+    if common := result.on_common_nights:
+        print(f"On the {counted(common['n_nights'], 'night')} that all have:")
+        _print_scores(common["scorers"], common["candidates"])
+        print("On the nights that each has. These cannot be compared with each other:")
+    _print_scores(result.scorers, result.candidates)
     if len(result.scorers) == 2:
         print(f"Where the two scorers differ, the consensus follows {list(result.scorers)[1]}.")
     print(f"Consensus: {args.out / 'consensus'}\nReport: {page}")
     return 0
+
+
+def _print_scores(scorers: dict[str, Any], candidates: dict[str, Any]) -> None:
+    judged = scorers | {f"{name} (candidate)": entry for name, entry in candidates.items()}
+    rows = [_row(name, entry) for name, entry in judged.items() if entry["n_epochs"]]
+    print_table(["Against the other scorers", "κ", "Accuracy", "Macro-F1", "Epochs"], rows)
 
 
 def _row(name: str, entry: dict[str, Any]) -> list[str]:

@@ -17,16 +17,21 @@ def run(command: str, arguments: list[str]) -> int:
     )
     add = parser.add_argument
     add("run", type=Path, metavar="RUN", help="the folder of a trained or evaluated run")
+    add(
+        "paths", nargs="*", metavar="KEY=PATH", help="for a run that has moved, like data.root=COPY"
+    )
     add("--out", type=Path, default=Path("explained"), metavar="DIR", help="default: explained")
     add("--repeats", type=int, default=3, metavar="N", help="shuffles to average (default: 3)")
     add("--device", default="cpu", help="cpu (default), cuda, cuda:N, mps or auto")
     add("--network", metavar="MODULE.CLASS", help="your own class, if the run does not name it")
-    args = parser.parse_args(arguments)
+    args = parser.parse_intermixed_args(arguments)
     if args.repeats < 1:
         raise HypnotorchError(f"--repeats is {args.repeats}, but must be 1 or more.")
     from hypnotorch.experiments.explain import explain
 
-    found = explain(RunFolder(args.run), args.out, args.repeats, args.device, args.network)
+    found = explain(
+        RunFolder(args.run), args.out, args.repeats, args.device, args.network, args.paths
+    )
     rows = [[case.name, *map(format_score, falls)] for case, falls in found.falls.items()]
     print_table(["Fall in F1", *found.stages], rows)
     print(f"Table: {args.out / 'importance.csv'}\nHeat map: {args.out / 'importance.png'}")

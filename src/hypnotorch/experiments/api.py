@@ -8,7 +8,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ from hypnotorch.experiments import train as steps
 from hypnotorch.experiments.build import build_data, build_phases, check_phases
 from hypnotorch.experiments.compose import compose, key_of, prepare_overrides
 from hypnotorch.experiments.initial_model import initial_model
-from hypnotorch.experiments.job import Job, resolve_config, saved_job
+from hypnotorch.experiments.job import Job, extend_import_path, relocated, resolve_config, saved_job
 from hypnotorch.experiments.keys import config_key
 from hypnotorch.experiments.loaded_model import load_model
 from hypnotorch.naming import spelling
@@ -71,14 +71,17 @@ def build(
 
     Args:
         config_dir: A folder of your own configs and modules, as `--config-dir` takes.
-        checkpoint: Build the module that saved this file, with its weights, in place of overrides.
+        checkpoint: Build the module that saved this file, with its weights. Overrides can then only
+            give paths that have moved, like `data.root`.
             The classes that its config names are imported, so load only what you trust.
     """
     with _leaving_no_trace():
-        if checkpoint is not None and (overrides or config_dir):
-            raise HypnotorchError("A checkpoint brings its own config, so give nothing beside it.")
+        if checkpoint is not None and config_dir:  # where its own classes have moved to
+            extend_import_path([str(Path(config_dir).absolute())])
         saved = None if checkpoint is None else _read_with_job(Path(checkpoint).expanduser())
         job = Job.from_json(saved[DATA]["job"]) if saved else _job(overrides, config_dir)
+        if saved:
+            job = replace(job, config=relocated(job.config, overrides))
         theirs = ("trainer", "callbacks", "logger", "resume", "hydra")
         idle = [override for override in overrides if key_of(override).startswith(theirs)]
         if idle := [one for one in idle if key_of(one) != "trainer.gradient_clip_val"]:

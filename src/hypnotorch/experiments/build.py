@@ -3,6 +3,7 @@
 import copy
 import difflib
 import logging
+from pathlib import Path
 from typing import Any
 
 from hydra.utils import get_class
@@ -18,6 +19,7 @@ from hypnotorch.experiments import targets
 from hypnotorch.experiments.initial_model import InitialModel, new_network, seed_weights
 from hypnotorch.experiments.job import Job
 from hypnotorch.experiments.keys import PHASE_KEYS
+from hypnotorch.experiments.repeating import differences_from
 from hypnotorch.experiments.settings import Settings
 from hypnotorch.models.pipeline import can_stage
 from hypnotorch.networks import Network, ProbedEncoder
@@ -25,6 +27,7 @@ from hypnotorch.networks.interfaces import ReadsNeighbours, ReadsPast, offers, r
 from hypnotorch.night import InputSpec
 from hypnotorch.options import name_config_errors
 from hypnotorch.pipeline import Provenance
+from hypnotorch.runs.folder import RunFolder
 from hypnotorch.tasks.checkpoints import accepted_arguments
 from hypnotorch.tasks.network_data import fit_statistics
 from hypnotorch.tasks.pretext import PretextModule
@@ -71,6 +74,11 @@ def build_data(job: Job, start: InitialModel) -> SleepDataModule:
     data.prepare_data()
     data.setup()
     data.warn(leaks.check_held_out(settings.initial_source, start.trained_on, data.prepared))
+    if job.repeats:
+        subjects = [night.subject for night in settings.source.find()]
+        channels = {night.name: night.channels for night in data.nights}
+        run = RunFolder(Path(job.repeats))
+        data.warn(differences_from(run, subjects, channels, data.prepared.fingerprints))
     return data
 
 

@@ -94,6 +94,8 @@ def prepare_overrides(
     values = {key_of(argument): argument.partition("=")[2] for argument in arguments}
     source = values.get("init") or values.get("ssl.encoder")
     chosen = values.keys() & {"model", "experiment"}
+    if source and sweeping and not Path(source).exists():
+        source = source.partition(",")[0]
     name = _saved_model_name(source.strip("'\"")) if source and not chosen else None
     if name and has_model_config(name, config_dirs):
         place = next(i for i, a in enumerate(arguments) if key_of(a) in ("init", "ssl.encoder"))
@@ -105,7 +107,8 @@ def prepare_overrides(
 
 def _saved_model_name(source: str) -> str | None:
     folder = Path(source).expanduser()
-    for path in (folder / "config.json", folder / "model" / "config.json"):
+    in_sweep = sorted(folder.glob("*/model/config.json"))[:1] if folder.is_dir() else []
+    for path in (folder / "config.json", folder / "model" / "config.json", *in_sweep):
         with suppress(OSError, ValueError, KeyError, TypeError):  # Loading it reports an error.
             name = str(json.loads(path.read_bytes())["trained_on"]["recipe"])
             return "braindecode" if name.startswith("braindecode-") else name

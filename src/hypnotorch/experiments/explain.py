@@ -1,15 +1,17 @@
 """`hypnotorch explain`: shuffling each band and channel on the test nights of a run."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from hypnotorch.data.named import read_data_keys
 from hypnotorch.data.preparation import prepare_nights
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation.importance import fall_in_f1
 from hypnotorch.evaluation.scores import finite_or_none
-from hypnotorch.experiments.job import extend_import_path
+from hypnotorch.experiments.job import extend_import_path, relocated
 from hypnotorch.experiments.keys import config_key
 from hypnotorch.experiments.loaded_model import load_model
 from hypnotorch.files import write_csv
@@ -22,10 +24,15 @@ from hypnotorch.scoring.devices import find_device
 
 @spelling(config_key)
 def explain(
-    run: RunFolder, out: Path, repeats: int, device: str, network: str | None
+    run: RunFolder,
+    out: Path,
+    repeats: int,
+    device: str,
+    network: str | None,
+    paths: Sequence[str] = (),
 ) -> Importance:
     """Write importance.csv and its heat map into `out`, and return what they show."""
-    config = run.config
+    config: Any = OmegaConf.to_container(relocated(DictConfig(run.config), paths))
     if not run.metrics.get("test"):
         cause = "has no test nights with stages" if run.metrics else "has not finished"
         raise HypnotorchError(

@@ -17,6 +17,12 @@ from hypnotorch.data.named import cohort_names
 from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.experiments.compose import key_of, resolve
 from hypnotorch.experiments.idle_keys import warn_of_idle_keys
+from hypnotorch.experiments.repeating import (
+    DEFAULT_CACHE,
+    encoder_in_sweep,
+    keep_split,
+    repeated_run,
+)
 from hypnotorch.experiments.settings import Settings, initial_source, read_settings
 from hypnotorch.options import flatten
 from hypnotorch.runs.folder import RunFolder
@@ -49,6 +55,7 @@ class Job:
     evaluated: str | None = None  # the model that `evaluate` tests
     id: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
     resuming: bool = False
+    repeats: str | None = None  # the folder of the run whose config this is
     is_done: bool = False  # An earlier attempt at the same job has finished.
     settings: Settings = field(init=False)
 
@@ -92,6 +99,10 @@ def resolve_config(
     if config.resume is not None and not evaluated:
         run = RunFolder(Path(str(config.resume)).expanduser())
         return saved_job(run, _resumed_config(run, config, overridden))
+    if repeated := repeated_run(hydra.job.config_name, config_dirs):
+        keep_split(config, repeated, overridden)
+    if config.ssl.get("encoder"):
+        config.ssl.encoder = encoder_in_sweep(config)
     if evaluated or initial_source(config):
         from hypnotorch.experiments import loaded_model  # It imports torch, which is slow.
 
@@ -118,10 +129,33 @@ def resolve_config(
         import_paths=import_paths,
         sweep=sweep,
         evaluated=evaluated,
+        repeats=str(repeated.path) if repeated else None,
         **attempt,
     )
     warn_of_idle_keys(job.settings, overridden)
     return job
+
+
+def relocated(config: DictConfig, overrides: Sequence[str]) -> DictConfig:
+    """Return a saved config with the paths that these overrides give, for a run that has moved."""
+    node = copy.deepcopy(config)
+    if not Path(node.data.cache_dir).exists():
+        node.data.cache_dir = DEFAULT_CACHE
+    for override in overrides:
+        key, value = key_of(override), override.partition("=")[2]
+        if not key.startswith(_PATH_KEYS):
+            raise HypnotorchError(
+                f"A saved run brings its own config, so {key} cannot be given. "
+                f"Only its paths can: {listing(_PATH_KEYS, most=20)}."
+            )
+        is_list = value.startswith("[") and not Path(value).exists()
+        paths = (
+            [path.strip(" '\"") for path in value[1:-1].split(",")]
+            if is_list
+            else value.strip("'\"")
+        )
+        OmegaConf.update(node, key, paths, merge=False, force_add=True)
+    return node
 
 
 def saved_job(run: RunFolder, config: DictConfig) -> Job:

@@ -23,13 +23,14 @@ from hypnotorch.evaluation.metrics import (
 from hypnotorch.evaluation.scores import finite_or_none
 from hypnotorch.experiments.initial_model import seed_weights
 from hypnotorch.experiments.job import Job, absolute_if_path, recorded_config
+from hypnotorch.experiments.repeating import own_source_files
 from hypnotorch.files import write_csv
 from hypnotorch.models.pipeline import pipeline_of
 from hypnotorch.networks import Network, ProbedEncoder
 from hypnotorch.pipeline import Provenance
 from hypnotorch.reports import run, self_supervision
 from hypnotorch.runs.environment import describe_environment
-from hypnotorch.runs.results import Results, scalars
+from hypnotorch.runs.results import Results, scalars, score_tables
 from hypnotorch.tasks.probe import LinearProbeModule
 from hypnotorch.tasks.recipes import ProbeRecipe
 from hypnotorch.tasks.staging import StagingModule
@@ -74,7 +75,7 @@ class Report:
         """Open the tracker and start the other ranks, for as long as the block runs."""
         options, job = self.job.settings.run.logger, self.job
         opened = (
-            tracking(options, self.folder, self.data.split)
+            tracking(options, self.folder, self._tracked_config())
             if self.writes
             else nullcontext(NoTracker())
         )
@@ -183,7 +184,13 @@ class Report:
         config = OmegaConf.to_yaml(folder.config)
         run.write_report(folder, self.job.settings.title, data, results, model, history, config)
         folder.write_metrics(results.metrics)  # last, because it marks the run as finished
-        self.trainers.tracker.log_results(scalars(results.metrics), results.figures)
+        self.trainers.tracker.log_results(
+            scalars(results.metrics), results.figures, score_tables(results.metrics)
+        )
+
+    def _tracked_config(self) -> dict[str, Any]:
+        about = {key: self.folder.record[key] for key in ("versions", "git_commit", "simulated")}
+        return self.folder.config | about | {"split": self.data.split._asdict()}
 
     def _held_out(
         self,
@@ -233,6 +240,7 @@ class Report:
                 record["evaluated"] = absolute_if_path(job.evaluated)
             else:
                 record["encoder"] = f"{earlier.model_name}/{earlier.task}" if earlier else None
+            self.folder.keep_own_code(own_source_files(job.config))
         config = recorded_config(job.config, job.evaluated)
         self.folder.begin(
             record | {"config": OmegaConf.to_container(config)}, split, OmegaConf.to_yaml(config)

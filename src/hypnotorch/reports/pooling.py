@@ -58,11 +58,22 @@ class Experiment:
     by_seed: dict[int, Confusions] = field(default_factory=dict)
     incomplete: bool = False
     method: str = ""  # the name without the data
+    short_name: str = ""  # its way of learning, like "cpc" or "supervised"
 
     @property
     def name(self) -> str:
         """The experiment's name, with its label budget."""
         return self.series + (f", {counted(self.budget, 'label')} a class" if self.budget else "")
+
+    @property
+    def marks(self) -> str:
+        """What no table or figure may leave out."""
+        return " (simulated)" * self.simulated + " (incomplete)" * self.incomplete
+
+    @property
+    def label(self) -> str:
+        """Its name with its marks."""
+        return self.name + self.marks
 
     @property
     def simulated(self) -> bool:
@@ -134,6 +145,17 @@ class Experiment:
         """Return each seed's score over all its test epochs together."""
         return scores(self.confusions.sum(1))[metric]
 
+    def deviation(self, metric: str) -> float | None:
+        """Return the standard deviation of a score over the seeds, if there are several."""
+        return float(self.pooled(metric).std(ddof=1)) if len(self.by_seed) > 1 else None
+
+    def by_subject(self, metric: str) -> NDArray[np.float64]:
+        """Return each subject's score, as the mean over the seeds that tested them."""
+        tested = self.confusions.any((2, 3))
+        return np.asarray(
+            np.where(tested, scores(self.confusions)[metric], 0).sum(0) / tested.sum(0)
+        )
+
     def resampled(self, metric: str) -> NDArray[np.float64]:
         """Return the mean over seeds for each resample. Equal subjects give equal resamples."""
         draws = resample_weights(len(self.subjects))
@@ -176,6 +198,15 @@ class PairedDifference:
         resampled = self.first.resampled(metric) - self.second.resampled(metric)
         return _estimate(value, resampled, len(self.first.subjects))
 
+    def p_value(self, metric: str) -> float | None:
+        """Return Wilcoxon's two-sided signed-rank test over the subjects."""
+        from scipy.stats import wilcoxon
+
+        differences = self.first.by_subject(metric) - self.second.by_subject(metric)
+        differences = differences[np.isfinite(differences)]
+        is_testable = len(differences) > 1 and differences.any()
+        return float(wilcoxon(differences).pvalue) if is_testable else None
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -184,6 +215,16 @@ class Comparison:
     groups: list[Experiment]
     differences: list[PairedDifference]
     problems: list[str]
+
+    @property
+    def run_warnings(self) -> list[str]:
+        """What the runs themselves warned of, with each warning once."""
+        runs = {run.path: run for group in self.groups for run in group.runs}
+        found: dict[str, list[str]] = defaultdict(list)
+        for path, run in runs.items():
+            for warning in run.metrics.get("warnings", []):
+                found[warning].append(str(path))
+        return [f"{listing(paths, most=2)}: {warning}" for warning, paths in found.items()]
 
     def from_best(self) -> list[PairedDifference]:
         """Return each experiment less the one of highest κ that it can be paired with."""
@@ -225,6 +266,13 @@ def compare_runs(runs: list[RunFolder]) -> Comparison:
     for own, members in experiments:
         group = Experiment(_name(own, settings), own.get(BUDGET), members)
         group.method = _name(_without_data(own), list(map(_without_data, settings)))
+        # With several models or cohorts, the way of learning is not enough of a name.
+        told = [
+            str(own[key])
+            for key in ("model.name", "data.name")
+            if len({s[key] for s in settings}) > 1
+        ]
+        group.short_name = ", ".join([*told, _way_of_learning(own)])
         problems += _pool(group)
         groups.append(group)
         for entry, title in BASELINES.items():
@@ -232,6 +280,7 @@ def compare_runs(runs: list[RunFolder]) -> Comparison:
                 groups.append(
                     Experiment(f"{group.series}, {title}", group.budget, group.runs, entry)
                 )
+                groups[-1].short_name = ", ".join([*told, title])
                 _pool(groups[-1])
     groups.sort(key=lambda group: (group.budget or np.inf, group.series))
     differences = [
@@ -254,6 +303,13 @@ def compare_runs(runs: list[RunFolder]) -> Comparison:
         for d in differences
         if d.first.runs[0].config["data"]["root"] != d.second.runs[0].config["data"]["root"]
     ]
+    problems += dict.fromkeys(
+        f"{d.first.series} reads {listing(first)}, and {d.second.series} reads {listing(second)}."
+        for d in differences
+        if d.first.entry == d.second.entry == "test"
+        and (first := d.first.runs[0].model_channels)
+        and (second := d.second.runs[0].model_channels) not in ([], first)
+    )
     return Comparison(groups, differences, problems)
 
 
@@ -306,6 +362,14 @@ def _by_encoder(
         return [(settings, runs)]
     key = "init" if runs[0].config["init"] else "ssl.encoder"
     return [(settings | {key: encoder}, own) for encoder, own in members.items()]
+
+
+def _way_of_learning(settings: dict[str, Any]) -> str:
+    task = str(settings.get("encoder", "").partition("/")[2] or settings.get("ssl.name", "none"))
+    task = "supervised" if task == "none" else task.replace("_", " ")
+    is_tuned = settings.get("fine_tuned") or settings.get("ssl.name") == "fine_tune"
+    is_probe = not is_tuned and settings.get("ssl.name", "none") != "none"
+    return task + ", fine-tuned" * bool(is_tuned) + ", probe" * is_probe
 
 
 def _without_data(settings: dict[str, Any]) -> dict[str, Any]:

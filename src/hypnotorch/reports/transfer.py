@@ -47,6 +47,11 @@ def tested_cohorts(matrix: Matrix) -> list[str]:
     return sorted({cohort for row in matrix.values() for cohort in row})
 
 
+def marks_of(row: dict[str, Experiment]) -> str:
+    """Return the marks of a row, like " (simulated)"."""
+    return max((part.marks for part in row.values()), key=len)
+
+
 def draw_transfer(matrix: Matrix, metric: str) -> Figure:
     """Draw the matrix as a heat map. A pair that no run tested stays blank."""
     columns = tested_cohorts(matrix)
@@ -63,7 +68,10 @@ def draw_transfer(matrix: Matrix, metric: str) -> Figure:
         colour = MUTED if np.isnan(value) else "white" if value > 0.55 else INK
         axes.text(column, row, format_score(value), ha="center", va="center", color=colour)
     several = len({method for method, _ in matrix}) > 1
-    labels = [fill(f"{own} ({method})" if several else own, 36) for method, own in matrix]
+    labels = [
+        fill(f"{method} on " * several + own + marks_of(row), 36)
+        for (method, own), row in matrix.items()
+    ]
     axes.set_xticks(range(len(columns)), [fill(cohort, 12) for cohort in columns])
     axes.set_yticks(range(len(labels)), labels)
     axes.set(xlabel="Tested on", ylabel="Trained on")

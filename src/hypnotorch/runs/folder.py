@@ -85,6 +85,14 @@ class RunFolder:
         return sorted(json.loads(path.read_bytes()).get("channels") or []) if path.exists() else []
 
     @property
+    def model_fingerprints(self) -> list[str]:
+        """The digests of the recordings that its model was trained on."""
+        path = self.model / "config.json"
+        trained_on = json.loads(path.read_bytes()).get("trained_on") if path.exists() else None
+        is_own = trained_on and not self.record.get("encoder")
+        return list(trained_on.get("fingerprints", [])) if trained_on and is_own else []
+
+    @property
     def split(self) -> dict[str, list[str]]:
         """The subjects under "train", "val" and "test"."""
         return dict(json.loads(self._split.read_bytes()))
@@ -148,6 +156,12 @@ class RunFolder:
         write_csv(self.path / "split.csv", ["subject", "split"], rows)
         write_text(self.path / "config.yaml", config_yaml)
         self.write_record(record)
+
+    def keep_own_code(self, files: Sequence[Path]) -> None:
+        """Copy the user's own modules for the record. Nothing imports them from here."""
+        for file in files:
+            with atomic(self.path / "own-code" / file.name) as scratch:
+                scratch.write_bytes(file.read_bytes())
 
     def write_record(self, record: dict[str, Any]) -> None:
         """Write run.json."""

@@ -67,13 +67,37 @@ def scalars(metrics: dict[str, Any]) -> dict[str, float]:
     """Return the scores for a tracker, under names like test/kappa and test/N2/f1."""
     parts = {split: metrics[split] for split in ("test", "val")}
     for key in EXTRAS.keys() & metrics.keys():
-        # A pretext's own test scores also stand directly under its name.
-        parts[key] = (
-            {s: metrics[key][s] for s in ("test", "val")} if key in BASELINES else metrics[key]
-        )
-    names = {}
+        parts[key] = {split: metrics[key][split] for split in ("test", "val")}
+    one_cohort = all(len((metrics[s] or {}).get("per_cohort", ())) < 2 for s in ("test", "val"))
+    names = {"n_parameters": metrics["n_parameters"]}
     for key, value in flatten(parts).items():
-        if type(value) in (int, float) and ".per_subject." not in key:
-            name = re.sub(r"\.per_(stage|class)", "", key).replace(".", "/")
-            names[re.sub(r"[^\w/ -]", "_", name)] = value  # MLflow takes no other signs.
+        repeats = ".per_subject." in key or (one_cohort and ".per_cohort." in key)
+        if type(value) in (int, float) and not repeats:
+            names[tracker_name(re.sub(r"\.per_(stage|class)", "", key).replace(".", "/"))] = value
     return names
+
+
+def tracker_name(name: str) -> str:
+    """Return a name in the signs that MLflow takes."""
+    return re.sub(r"[^\w/ -]", "_", name)
+
+
+def score_tables(metrics: dict[str, Any]) -> dict[str, list[dict[str, Any]]]:
+    """Return the rows of the held-out scores by subject and by stage, and of their confusions."""
+    tables: dict[str, list[dict[str, Any]]] = {"subjects": [], "stages": [], "confusion": []}
+    for split in filter(metrics.get, ("test", "val")):
+        scores, stages = metrics[split], metrics["stages"]
+        tables["subjects"] += [
+            {"split": split, "subject": name}
+            | {k: own[k] for k in ("cohort", "n_epochs", *HEADLINE)}
+            for name, own in scores["per_subject"].items()
+        ]
+        tables["stages"] += [
+            {"split": split, "stage": name} | own for name, own in scores["per_stage"].items()
+        ]
+        tables["confusion"] += [
+            {"split": split, "expert": expert, "model": model, "n_epochs": count}
+            for expert, row in zip(stages, scores["confusion"], strict=True)
+            for model, count in zip(stages, row, strict=True)
+        ]
+    return {name: rows for name, rows in tables.items() if rows}

@@ -47,6 +47,7 @@ class ReportDetails:
     pictures: Pictures
     has_report: bool
     light_phase: LightPhase | None
+    on_scored: dict[str, Any] | None  # the model's statistics where a partial hypnogram has stages
     files: list[Path]  # that were read
     recording: Path | None
     networks: list[str]
@@ -126,6 +127,7 @@ class ScoredNight:
             self._write_review(folder / f"{name}-review.html", name, shown)
         content = {"format_version": FORMAT_VERSION, **self.statistics, **context}
         content |= {"expert_statistics": self.expert_statistics, "inputs": inputs}
+        content |= {"statistics_on_expert_epochs": details.on_scored}
         content |= {"doubtful": self.doubtful, "doubts": self.doubts}
         content |= {"recording": details.recording and str(details.recording.absolute())}
         content |= {"recording_id": details.pictures.recording_id}
@@ -202,6 +204,8 @@ class ScoredNight:
             statistics=self.statistics,
             own=flat_statistics(self.statistics),
             expert=flat_statistics(self.expert_statistics) if self.expert_statistics else None,
+            on_scored=flat_statistics(details.on_scored) if details.on_scored else None,
+            date=start and start.date,
             overview=night.overview(
                 *shown,
                 expert=details.expert,

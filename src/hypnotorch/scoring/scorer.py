@@ -16,7 +16,9 @@ from hypnotorch.evaluation.scores import confusion_matrix, likeliest_stages, sum
 from hypnotorch.evaluation.statistics import sleep_statistics
 from hypnotorch.hypnogram import (
     STAGE_SETS,
+    UNSCORED,
     Hypnogram,
+    Stages,
     epochs_between,
 )
 from hypnotorch.io.hypnograms import (
@@ -44,6 +46,7 @@ from hypnotorch.scoring.signals import ModelInput, for_models, load_for_models
 log = logging.getLogger(__name__)
 
 _LONGEST_NIGHT_HOURS = 16
+_MOST_UNSCORED = 0.02  # of the time in bed, before a hypnogram counts as partial
 
 
 @dataclass(frozen=True)
@@ -159,11 +162,15 @@ class Scorer:
                 )
             )
         agreement = self._agreement(grid, probabilities) if opened.has_hypnogram else None
-        expert_statistics = None
+        expert_statistics = on_scored = None
         if agreement and not grid.n_from_model:  # A few reviewed epochs make no night.
             warnings += agreement_warnings(agreement)
             in_bed = grid.stages[_in_bed(opened, grid)]
             expert_statistics = sleep_statistics(in_bed, self.epoch_seconds, self.stage_set)
+            own = self._by_epoch(grid, probabilities)[_in_bed(opened, grid)]
+            if np.mean((in_bed == UNSCORED) & (own != UNSCORED)) > _MOST_UNSCORED:
+                own[in_bed == UNSCORED] = UNSCORED
+                on_scored = sleep_statistics(own, self.epoch_seconds, self.stage_set)
         read = [lead.label for one in night.inputs for lead in one.choice.derivations]
         rows = _in_bed(opened, Hypnogram(stages, grid.origin, None, duration))
         doubts = find_doubts(
@@ -197,6 +204,7 @@ class Scorer:
                 pictures=night.pictures,
                 light_phase=self.options.light_phase,
                 has_report=self.options.report,
+                on_scored=on_scored,
                 files=[*opened.recording.files, *filter(None, [self.options.hypnogram])],
                 recording=opened.recording.files[0] if opened.recording.files else None,
                 networks=self.names,
@@ -228,9 +236,12 @@ class Scorer:
         return total / votes
 
     def _agreement(self, expert: Hypnogram, probabilities: NDArray[np.float32]) -> dict[str, Any]:
-        by_epoch = probabilities.reshape(len(expert.stages), self.per_epoch, -1).mean(axis=1)
-        matrix = confusion_matrix(expert.stages, likeliest_stages(by_epoch), len(self.stage_set))
+        own = self._by_epoch(expert, probabilities)
+        matrix = confusion_matrix(expert.stages, own, len(self.stage_set))
         return summarise_confusion(matrix, self.stage_set.names)
+
+    def _by_epoch(self, grid: Hypnogram, probabilities: NDArray[np.float32]) -> Stages:
+        return likeliest_stages(probabilities.reshape(len(grid.stages), self.per_epoch, -1).mean(1))
 
 
 def _in_bed(opened: OpenedNight, grid: Hypnogram) -> slice:

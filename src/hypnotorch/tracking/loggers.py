@@ -12,14 +12,13 @@ from typing import Any
 from lightning.pytorch.loggers import CSVLogger, MLFlowLogger, TensorBoardLogger, WandbLogger
 from typing_extensions import override
 
-from hypnotorch.data.splits import Split
 from hypnotorch.errors import HypnotorchError, first_line
 from hypnotorch.files import lock
 from hypnotorch.naming import option
 from hypnotorch.options import flatten
 from hypnotorch.runs.folder import RunFolder
 from hypnotorch.tracking.options import LoggerOptions
-from hypnotorch.tracking.tracker import Tracker
+from hypnotorch.tracking.tracker import Tables, Tracker
 
 log = logging.getLogger(__name__)
 
@@ -29,10 +28,8 @@ _PROJECT = "hypnotorch"
 
 
 @contextmanager
-def tracking(options: LoggerOptions, folder: RunFolder, split: Split) -> Iterator[Tracker]:
+def tracking(options: LoggerOptions, folder: RunFolder, config: Config) -> Iterator[Tracker]:
     """Open this folder's run in the tracker, the same one after a resume, and always close it."""
-    about = {key: folder.record[key] for key in ("versions", "git_commit", "simulated")}
-    config = folder.config | about | {"split": split._asdict()}
     try:
         tracker = _TRACKERS[options.name](options, folder, config)
     except Exception as error:  # Each client has error types of its own.
@@ -50,6 +47,8 @@ def tracking(options: LoggerOptions, folder: RunFolder, split: Split) -> Iterato
 
 class CsvTracker(Tracker, CSVLogger):  # type: ignore[misc]
     """The default logger, for what is logged by step. Passes and results have other files."""
+
+    has_passes = False
 
     def __init__(self, options: LoggerOptions, folder: RunFolder, config: Config) -> None:
         CSVLogger.__init__(self, folder.path, name="steps")
@@ -75,7 +74,7 @@ class TensorBoardTracker(Tracker, TensorBoardLogger):
 
     @override
     def write_results(
-        self, scores: dict[str, float], figures: Mapping[str, bytes], step: int
+        self, scores: dict[str, float], figures: Mapping[str, bytes], tables: Tables, step: int
     ) -> None:
         from matplotlib.image import imread
 
@@ -143,13 +142,19 @@ class WandbTracker(Tracker, WandbLogger):
 
     @override
     def write_results(
-        self, scores: dict[str, float], figures: Mapping[str, bytes], step: int
+        self, scores: dict[str, float], figures: Mapping[str, bytes], tables: Tables, step: int
     ) -> None:
         import wandb
 
         paths = self.folder.write_figures(figures)
         images = {f"figures/{name}": wandb.Image(str(path)) for name, path in paths.items()}
-        self.write(scores | images, step)
+        made = {
+            f"tables/{name}": wandb.Table(
+                list(rows[0]), [[row.get(k) for k in rows[0]] for row in rows]
+            )
+            for name, rows in tables.items()
+        }
+        self.write(scores | images | made, step)
         if self.folder.model.exists():
             artifact = wandb.Artifact(f"model-{self.experiment.id}", type="model")
             artifact.add_dir(str(self.folder.model))
@@ -207,9 +212,12 @@ class MlflowTracker(Tracker, MLFlowLogger):
 
     @override
     def write_results(
-        self, scores: dict[str, float], figures: Mapping[str, bytes], step: int
+        self, scores: dict[str, float], figures: Mapping[str, bytes], tables: Tables, step: int
     ) -> None:
         self.write(scores, step)
+        for name, rows in tables.items():
+            columns = {key: [row.get(key) for row in rows] for key in rows[0]}
+            self.experiment.log_table(self.run_id, columns, f"tables/{name}.json")
         self.folder.write_figures(figures)
         for path in (self.folder.figures, self.folder.model):
             if path.exists():

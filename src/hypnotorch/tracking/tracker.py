@@ -3,7 +3,7 @@
 import logging
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,8 @@ from hypnotorch.evaluation.scores import HEADLINE
 
 log = logging.getLogger(__name__)
 
+Tables = Mapping[str, Sequence[Mapping[str, Any]]]  # the rows of each, by its name
+
 _PAUSE_SECONDS = 60  # after an error, so that a client's retries do not hold up every step
 _MOST_WAITING = 10_000
 _RESULTS = {f"test/{name}" for name in ("loss", *HEADLINE)}  # which `log_results` sends
@@ -25,6 +27,7 @@ class Tracker(Logger):
     """A mixin for one of Lightning's loggers. Once a run has started, its errors are warnings."""
 
     steps_before = 0  # of earlier phases, each of which counts from 0
+    has_passes = True
     _last_step = 0
     _waiting: deque[Callable[[], object]] | None = None
     _paused_until = 0.0
@@ -33,6 +36,8 @@ class Tracker(Logger):
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         self._last_step = max(self._last_step, step := self.steps_before + (step or 0))
         values = {name: value for name, value in metrics.items() if name not in _RESULTS}
+        if self.has_passes:  # `log_pass` sends these, under the name of their phase.
+            values = {name: value for name, value in values.items() if not name.startswith("val/")}
         if values.keys() - {"epoch"}:
             self.send(partial(self.write, values, step))
 
@@ -41,12 +46,14 @@ class Tracker(Logger):
         values = {f"{row['phase']}/{key}": value for key, value in row.items() if _is_number(value)}
         self.send(partial(self.write_pass, values, number))
 
-    def log_results(self, scores: dict[str, float], figures: Mapping[str, bytes]) -> None:
-        """Send the final scores and figures."""
+    def log_results(
+        self, scores: dict[str, float], figures: Mapping[str, bytes], tables: Tables
+    ) -> None:
+        """Send the final scores, figures and tables."""
         # After every step, so that these are the latest values of names like val/kappa.
         step = max(self._last_step, self.steps_before) + 1
         self._paused_until = 0
-        self.send(partial(self.write_results, scores, figures, step))
+        self.send(partial(self.write_results, scores, figures, tables, step))
 
     def close(self, succeeded: bool) -> None:
         """End the tracker's run."""
@@ -80,7 +87,7 @@ class Tracker(Logger):
         self.write(values, number)
 
     def write_results(
-        self, scores: dict[str, float], figures: Mapping[str, bytes], step: int
+        self, scores: dict[str, float], figures: Mapping[str, bytes], tables: Tables, step: int
     ) -> None:
         """Write the final scores and figures."""
         self.write(scores, step)
