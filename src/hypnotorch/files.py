@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -37,6 +38,28 @@ def atomic(path: Path, *, durable: bool = False) -> Iterator[Path]:
         raise
     finally:
         scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_together(folder: Path, last: str) -> Iterator[Path]:
+    """Yield a scratch folder whose files replace those in `folder`, once all are written.
+
+    While they are moved, the file `last` is absent, and INCOMPLETE.txt says why.
+    """
+    scratch, mark = folder / ".new.part", folder / "INCOMPLETE.txt"
+    shutil.rmtree(scratch, ignore_errors=True)  # left by a kill
+    try:
+        scratch.mkdir(parents=True)
+        yield scratch
+        write_text(mark, "This folder mixes old and new results. Run the command again.\n")
+        (folder / last).unlink(missing_ok=True)
+        files = [path.relative_to(scratch) for path in scratch.rglob("*") if path.is_file()]
+        for name in sorted(files, key=lambda name: name == Path(last)):
+            (folder / name).parent.mkdir(exist_ok=True, parents=True)
+            (scratch / name).replace(folder / name)
+        mark.unlink()
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 def file_identity(path: Path) -> list[Any]:

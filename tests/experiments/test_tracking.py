@@ -36,7 +36,7 @@ def test_each_job_of_a_sweep_is_one_offline_wandb_run(cli, small):
             assert (path.parent / "files" / dict(logged)[f"figures/{figure}.path"]).read_bytes()[
                 1:4
             ] == b"PNG"
-        artifact = next(record.artifact for record in records if record.HasField("artifact"))
+        artifact = next(record.artifact for record in records if record.artifact.type == "model")
         assert {entry.path for entry in artifact.manifest.contents} == {
             "config.json",
             "model.safetensors",
@@ -121,3 +121,13 @@ def test_a_failing_tracker_is_a_warning_and_gets_what_it_missed(cli, small, monk
     assert run.data.metrics["val/kappa"] == pytest.approx(
         read_json("run/metrics.json")["val"]["kappa"]
     )
+
+
+def test_the_callers_own_wandb_run_stays_open_and_apart(cli, small):
+    import wandb
+
+    theirs = wandb.init(project="theirs", mode="offline", dir=Path().absolute())
+    cli("train", *small, *QUICK, "logger=wandb", "logger.offline=true", "hydra.run.dir=run")
+    theirs.log({"still": 1})
+    assert wandb.run is theirs and wandb_run("run").project == "hypnotorch"
+    theirs.finish()

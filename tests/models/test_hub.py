@@ -23,6 +23,10 @@ try:
     models.from_pretrained("lab/absent")
 except HypnotorchError as error:
     print(error)
+try:
+    network.push_to_hub("lab/open", token="hf_test")
+except HypnotorchError as error:
+    print(error)
 """
 
 
@@ -39,7 +43,8 @@ def hub(files):
 
         def do_POST(self):
             body = self.rfile.read(int(self.headers["Content-Length"]))
-            url = f"http://{self.headers['Host']}/lab/stager"
+            name = "open" if b'"name":"open"' in body.replace(b" ", b"") else "stager"
+            url = f"http://{self.headers['Host']}/lab/{name}"
             if "/preupload/" in self.path:
                 modes = [
                     {"path": f["path"], "uploadMode": "regular", "shouldIgnore": False}
@@ -55,6 +60,8 @@ def hub(files):
             )
 
         def do_GET(self):
+            if self.path.startswith("/api/models/lab/"):
+                return self.answer({"id": self.path[12:], "private": "stager" in self.path})
             content = files.get(self.path.rpartition("/")[2])
             if content is None or not self.path.startswith("/lab/stager/resolve/"):
                 return self.answer({}, 404, X_Error_Code="RepoNotFound")
@@ -82,6 +89,7 @@ def test_a_pushed_model_loads_by_its_id_and_has_a_card(trained, tmp_path):
         COMMIT in result.out
         and "lab/absent is not a folder, and the Hub did not give it" in result.out
     )
+    assert "lab/open is public, so nothing was uploaded" in result.out
     assert set(files) == {"README.md", "config.json", "model.safetensors"}
     assert (
         b"Trained on simulated data" in files["README.md"] and b"EEG Fpz-Cz" in files["README.md"]

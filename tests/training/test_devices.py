@@ -19,7 +19,7 @@ from hypnotorch.training.devices import Devices
 AUTO = {"accelerator": "auto", "devices": "auto", "precision": "auto"}
 
 
-def gpus(monkeypatch, fault=None, native=True):
+def gpus(monkeypatch, fault=None, old=()):
     ones = torch.ones
 
     def on_cuda(*size, device=None, **options):
@@ -31,17 +31,17 @@ def gpus(monkeypatch, fault=None, native=True):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
     monkeypatch.setattr(
-        torch.cuda,
-        "is_bf16_supported",
-        lambda including_emulation=True: native or including_emulation,
+        torch.cuda, "get_device_capability", lambda card: (7 if card in old else 8, 0)
     )
 
 
-@pytest.mark.parametrize(("native", "precision"), [(True, "bf16-mixed"), (False, "16-mixed")])
-def test_precision_follows_the_gpu(monkeypatch, native, precision):
-    gpus(monkeypatch, native=native)
+@pytest.mark.parametrize(("old", "precision"), [((), "bf16-mixed"), ((3,), "16-mixed")])
+def test_precision_follows_the_gpus_that_are_used(monkeypatch, old, precision):
+    gpus(monkeypatch, old=old)
     devices = Devices.resolve(AUTO)
     assert (devices.precision, devices.world_size, devices.first.type) == (precision, 4, "cuda")
+    assert Devices.resolve({**AUTO, "devices": [3]}).precision == precision
+    assert Devices.resolve({**AUTO, "devices": [1]}).precision == "bf16-mixed"
 
 
 @pytest.mark.parametrize(

@@ -9,14 +9,15 @@ from typing import Any
 
 from hypnotorch.agreement.aligning import align_nights
 from hypnotorch.agreement.scorers import read_scorers
+from hypnotorch.agreement.study_table import read_study_table
 from hypnotorch.arguments import checked
 from hypnotorch.errors import HypnotorchError, listing, os_errors_explained
 from hypnotorch.evaluation.agreement import MultiScorerNight, consensus, measure_agreement
-from hypnotorch.files import refuse_foreign_file, write_json
+from hypnotorch.files import foreign_file_error, refuse_foreign_file, replacing_together, write_json
 from hypnotorch.hypnogram import STAGE_SETS, Hypnogram, StageSet
 from hypnotorch.io.hypnograms import HypnogramOptions, is_prediction
 from hypnotorch.io.hypnograms.reviewed import UNFAIR_SAMPLE
-from hypnotorch.io.hypnograms.writing import write_consensus
+from hypnotorch.io.hypnograms.writing import is_consensus, write_consensus
 from hypnotorch.naming import option
 from hypnotorch.notes import merge_over_nights
 
@@ -52,20 +53,27 @@ class Agreement:
             refuse_foreign_file(folder / "agreement.json", b'"format_version"')
             refuse_foreign_file(folder / "agreement.html", b"hypnotorch")
             for night in self.nights:
-                stages, share = consensus(list(night.scorers.values()))
-                hypnogram = Hypnogram(stages, night.origin, night.start, night.epoch_seconds)
                 path = folder / "consensus" / f"{night.name}.csv"
-                write_consensus(
-                    path, hypnogram, share, self.stage_set, list(night.scorers.values())
-                )
+                if path.exists() and not is_consensus(path):
+                    raise foreign_file_error(path)
+            with replacing_together(folder, last="agreement.json") as scratch:
+                for night in self.nights:
+                    scorings = list(night.scorers.values())
+                    stages, share = consensus(scorings)
+                    hypnogram = Hypnogram(stages, night.origin, night.start, night.epoch_seconds)
+                    path = scratch / "consensus" / f"{night.name}.csv"
+                    write_consensus(path, hypnogram, share, self.stage_set, scorings)
+                write_json(scratch / "agreement.json", header | content)
+                write_report(scratch, content, self.nights, self.stage_set)
+                for figure in (folder / "figures").glob("bland-altman-*.svg"):
+                    figure.unlink()
             earlier = {path.stem for path in (folder / "consensus").glob("*.csv")}
             if stale := sorted(earlier - {night.name for night in self.nights}):
                 log.warning(
                     f"{folder / 'consensus'} still holds {listing(stale)} from an earlier "
                     "comparison. Remove what you do not want to train on."
                 )
-            write_json(folder / "agreement.json", header | content)
-            return write_report(folder, content, self.nights, self.stage_set)
+        return folder / "agreement.html"
 
 
 @checked
@@ -77,6 +85,8 @@ def agree(
     stage_column: str | None = None,
     stage_map: Mapping[Any, str] | None = None,
     epoch_seconds: float | None = None,
+    subject_column: str | None = None,
+    scorer_columns: Sequence[str] = (),
 ) -> Agreement:
     """Measure how well scorers agree with each other, and candidates with them.
 
@@ -87,11 +97,27 @@ def agree(
         stage_column: The one column, sheet or scorer to read of each file.
         stage_map: The stage for each label or code that is unclear.
         epoch_seconds: The length of the epochs, for files that do not show it.
+        subject_column: For one long table of several nights, the column that tells them apart.
+        scorer_columns: That table's columns of stages, one for each scorer or device.
     """
     codes = {str(code): stage for code, stage in (stage_map or {}).items()}
     options = HypnogramOptions(stage_column, codes, epoch_seconds, stages=stages)
+    given = _paths(scorers)
     with os_errors_explained():
-        voters, judged = read_scorers(_paths(scorers), _paths(candidates), options)
+        if not (subject_column or scorer_columns):
+            voters, judged = read_scorers(given, _paths(candidates), options)
+        elif (
+            subject_column
+            and scorer_columns
+            and len(given) == 1
+            and not (candidates or stage_column)
+        ):
+            voters, judged = read_study_table(given[0], subject_column, scorer_columns, options), {}
+        else:
+            raise HypnotorchError(
+                f"{option('subject_column')} and {option('scorer_columns')} go together, with one "
+                f"table and without {option('candidates')} or {option('stage_column')}."
+            )
     if not voters or len(voters) + len(judged) < 2:
         raise HypnotorchError(
             f"Agreement needs two scorers, or a scorer and one under {option('candidates')}."

@@ -121,7 +121,7 @@ def _read_folder(
         for path in walk(folder)
         if path.suffix.lower() in HYPNOGRAM_SUFFIXES and path.stem.lower() not in _NO_SCORINGS
     ]
-    predictions = [path for path in files if path.suffix == ".csv" and is_prediction(path)]
+    predictions = [path for path in files if path.suffix != ".edf" and is_prediction(path)]
     written = {path.with_suffix(".json") for path in predictions}
     people = [path for path in files if path not in written and may_be_hypnogram(path)]
     found: dict[Path, dict[str, FileHypnogram]] = {}

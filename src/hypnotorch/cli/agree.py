@@ -30,6 +30,14 @@ def run(command: str, arguments: list[str]) -> int:
         default=[],
         help="the like for one who has no vote, such as the output folder of `score`",
     )
+    add("--subject-column", metavar="NAME", help="for one long table: what tells its nights apart")
+    add(
+        "--scorer-columns",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="that table's columns of stages",
+    )
     add("--out", type=Path, default=Path("agreement"), metavar="DIR", help="default: agreement")
     add_hypnogram_flags(parser)
     args = parser.parse_args(arguments)
@@ -40,6 +48,8 @@ def run(command: str, arguments: list[str]) -> int:
         stage_column=args.stage_column,
         stage_map=parse_stage_map(args.stage_map),
         epoch_seconds=args.epoch_seconds,
+        subject_column=args.subject_column,
+        scorer_columns=args.scorer_columns,
     )
     page = result.save(args.out)
     if common := result.on_common_nights:

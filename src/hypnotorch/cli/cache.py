@@ -4,7 +4,13 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from hypnotorch.data.pruning import StoreEntry, list_entries, remove_entry
+from hypnotorch.data.pruning import (
+    StoreEntry,
+    is_in_use,
+    list_entries,
+    remove_entry,
+    unfinished_files,
+)
 from hypnotorch.errors import HypnotorchError, counted
 from hypnotorch.terminal import print_table
 
@@ -39,7 +45,12 @@ def run(command: str, arguments: list[str]) -> int:
         rows = [[title, f"{len(own):,}", _size(own)] for title, own in groups.items() if own]
         print_table(["Its recording", "Files", "Size"], rows)
     stale = [entry for entry in entries if entry.state in ("changed", "gone")]
+    stale += [StoreEntry(p, p.stat().st_size, {}, "gone") for p in unfinished_files(args.folder)]
     if args.prune:
+        if is_in_use(args.folder):
+            raise HypnotorchError(
+                f"A running job needs {args.folder}. Prune it when that has ended."
+            )
         for entry in stale:
             remove_entry(entry)
         print(f"Removed {_amount(stale)}.")

@@ -6,7 +6,7 @@ from typing import Any
 from hypnotorch.experiments.keys import config_key
 
 _SAME_NAME = """channels device exclude hypnogram hypnogram_offset in_bed keep_bad_leads light_phase
-lights_off lights_on min_confidence review review_channels
+lights_off lights_on min_confidence review review_channels scorer_columns subject_column
 network out recording reference resolution sfreq stage_column stage_map stages
 unit wake_margin_minutes"""
 _FLAGS = {name: f"--{name.replace('_', '-')}" for name in _SAME_NAME.split()} | {

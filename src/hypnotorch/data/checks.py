@@ -54,7 +54,7 @@ def label_warnings(opened: Sequence[Opened]) -> list[str]:
     warnings = merge_over_nights(unclear)
     if names := [listed.name for listed, night in opened if night.hypnogram.by_machine]:
         warnings += [
-            f"By their title, the stages of {listing(names, most=3)} are a program's and not a "
+            f"By their titles, the stages of {listing(names, most=3)} are a program's and not a "
             f"person's, so the scores are no measure of accuracy. Check {option('stage_column')}."
         ]
     return warnings

@@ -90,6 +90,7 @@ class DataOptions(Options):
             offset=keys.offset,
             stages=self.stages,
             grid_seconds=self.epoch_seconds,
+            human=self.species == "human",
         )
 
     def for_night(self, night: Night) -> NightOptions:

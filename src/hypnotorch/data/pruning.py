@@ -1,10 +1,17 @@
 """What the store holds, and removing what can never be read again."""
 
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from filelock import FileLock, Timeout
+
 from hypnotorch.data.cache_notes import FOLDER, Sources, content_digest, short_hash
 from hypnotorch.data.store import open_stored
+
+_USERS = ".in-use"
 
 State = Literal["current", "gone", "changed", "unknown"]
 
@@ -29,6 +36,34 @@ def list_entries(cache_dir: Path) -> list[StoreEntry]:
             sources, state = {}, "unknown"
         entries.append(StoreEntry(path, path.stat().st_size, sources, state))
     return entries
+
+
+def unfinished_files(cache_dir: Path) -> list[Path]:
+    """Return the files that jobs were writing when they were killed, or still are."""
+    return sorted([*cache_dir.glob(".*.part"), *(cache_dir / FOLDER).glob(".*.part")])
+
+
+@contextmanager
+def in_use(cache_dir: Path) -> Iterator[None]:
+    """Mark the store as needed for as long as the block runs. A kill ends that too."""
+    path = cache_dir / _USERS / f"{uuid.uuid4().hex}.lock"
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):  # It may be read-only, or have no locks.
+            path.parent.mkdir(parents=True, exist_ok=True)
+            stack.callback(path.unlink, missing_ok=True)
+            stack.enter_context(FileLock(path))
+        yield
+
+
+def is_in_use(cache_dir: Path) -> bool:
+    """Whether any job is using the store."""
+    for path in (cache_dir / _USERS).glob("*.lock"):
+        try:
+            with FileLock(path, timeout=0):
+                continue
+        except Timeout:
+            return True
+    return False
 
 
 def remove_entry(entry: StoreEntry) -> None:

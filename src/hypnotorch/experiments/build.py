@@ -6,6 +6,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from hydra.utils import get_class
 
 from hypnotorch import data as samplings
@@ -74,6 +75,13 @@ def build_data(job: Job, start: InitialModel) -> SleepDataModule:
     data.prepare_data()
     data.setup()
     data.warn(leaks.check_held_out(settings.initial_source, start.trained_on, data.prepared))
+    present = np.unique(np.concatenate([night.training_stages for night in data.nights]))
+    if start.input_spec.labels and len(present := present[present >= 0]) == 1:
+        raise HypnotorchError(
+            f"Every scored epoch is {data.stage_names[present[0]]}, so there is nothing to learn. "
+            "See how a hypnogram is read with `hypnotorch inspect`, and give "
+            "data.hypnogram.stage_map if its codes are mistaken."
+        )
     if job.repeats:
         subjects = [night.subject for night in settings.source.find()]
         channels = {night.name: night.channels for night in data.nights}

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
+from hypnotorch.data.pruning import in_use
 from hypnotorch.errors import HypnotorchError
 from hypnotorch.evaluation import leaks
 from hypnotorch.experiments.build import build_data, build_phases, check_phases, data_module
@@ -77,7 +78,8 @@ def prepare(job: Job) -> None:
     """Download the nights and fill the store, without training."""
     start = initial_model(job)
     check_phases(job.settings, start)
-    data_module(job.settings, start.input_spec, test_only=True).prepare_data()
+    with in_use(job.settings.source.cache_dir):
+        data_module(job.settings, start.input_spec, test_only=True).prepare_data()
 
 
 def _trainers(job: Job, network: Network) -> Trainers:
@@ -93,7 +95,7 @@ def _claim_folder(job: Job, trainers: Trainers) -> Iterator[None]:
         logging.getLogger("hypnotorch").setLevel(logging.ERROR)
         yield
         return
-    with folder.lock():
+    with folder.lock(), in_use(job.settings.source.cache_dir):
         if not job.resuming:
             folder.check_is_free()
         try:

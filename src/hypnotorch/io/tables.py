@@ -29,6 +29,16 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_OTHER_FORMS = {
+    b"PAR1": "a Parquet table",
+    b"ARROW1": "a Feather table",
+    b"\x89HDF": "an HDF5 file",
+    b"SQLite format": "an SQLite database",
+    b"%PDF": "a PDF document",
+    b"\x1f\x8b": "packed with gzip",
+    b"\x80\x04\x95": "a Python pickle",
+    b"\x80\x05\x95": "a Python pickle",
+}
 _INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a"
 # "#,stage" is a header, and "#DIV/0!" a broken cell whose row must not vanish.
 _COMMENT = re.compile(r"\s*(?:#(?!DIV/0|N/A|[A-Z]+[!?])\s*[^\s,;|#]|sep=)")
@@ -58,6 +68,11 @@ def detect_encoding(content: bytes, path: Path) -> str:
     """Return the encoding of a text file, given all of it or its beginning."""
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise HypnotorchError(f"{path} is an old Excel workbook. Save it as .xlsx or CSV.")
+    for mark, form in _OTHER_FORMS.items():
+        if content.startswith(mark):
+            raise HypnotorchError(f"{path} is {form}, which is not read. Save it as CSV.")
+    if path.suffix.lower() == ".mat" and 0 in content[:4]:
+        raise HypnotorchError(f"{path} is a MATLAB 4 file. Save it with MATLAB's -v7, or as CSV.")
     encodings = [encoding for mark, encoding in _MARKS if content.startswith(mark)][:1]
     head = content[:2000]
     if not encodings and head.count(0) > len(head) / 4:  # UTF-16 without its mark

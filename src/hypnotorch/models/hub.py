@@ -95,8 +95,14 @@ def push_to_hub(
         Path(folder, "README.md").write_text(_model_card(repo_id, network), encoding="utf-8")
         try:
             repo = api.create_repo(repo_id, private=private, exist_ok=True)
-            return str(api.upload_folder(repo_id=repo.repo_id, folder_path=folder).commit_url)
+            # The Hub ignores `private` for a repository that exists.
+            if not private or api.repo_info(repo.repo_id).private:
+                return str(api.upload_folder(repo_id=repo.repo_id, folder_path=folder).commit_url)
         except Exception as error:
             raise HypnotorchError(
                 f"The Hub did not take {repo_id} ({first_line(error)}). Check `hf auth login`."
             ) from error
+    raise HypnotorchError(
+        f"{repo_id} is public, so nothing was uploaded. Make it private on the Hub, or give "
+        "private=False."
+    )

@@ -20,8 +20,6 @@ def write_report(
     folder: Path, content: dict[str, Any], nights: Sequence[MultiScorerNight], stage_set: StageSet
 ) -> Path:
     """Write agreement.html and each pair's Bland–Altman figure, and return the page's path."""
-    for earlier in (folder / "figures").glob("bland-altman-*.svg"):
-        earlier.unlink()
     plots = []
     for number, pair in enumerate(content["pairs"], start=1):
         statistics = pair["statistics"].items()

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hypnotorch.files import foreign_file_error, refuse_foreign_file
-from hypnotorch.io.hypnograms import is_prediction
+from hypnotorch.io.hypnograms.writing import is_untouched_prediction
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class NightFiles:
     def check_free(self, *, report: bool, review: bool) -> None:
         """Replace our own files only: an expert's scoring may well have one of these names."""
         for path in map(self.path, (".csv", "-Hypnogram.edf")):
-            if path.is_file() and path.stat().st_size and not is_prediction(path):
+            if path.is_file() and path.stat().st_size and not is_untouched_prediction(path):
                 raise foreign_file_error(path)
         for ending, is_written in ((".json", True), (".html", report), ("-review.html", review)):
             if is_written:
@@ -74,7 +74,11 @@ class NightFiles:
         path = self.path(ending)
         if not (path.is_file() and path.stat().st_size):
             return False
-        return _MARKS[ending] in path.read_bytes() if ending in _MARKS else is_prediction(path)
+        return (
+            _MARKS[ending] in path.read_bytes()
+            if ending in _MARKS
+            else is_untouched_prediction(path)
+        )
 
 
 def without_folders(text: str, files: Iterable[Path]) -> str:

@@ -30,7 +30,7 @@ def for_models(options: NightOptions, pipelines: Sequence[Pipeline], n_stages: i
         pipelines[0].preprocessing.epoch_seconds,
         all(p.species == "human" for p in pipelines),
     )
-    hypnogram = replace(options.hypnogram, stages=n_stages, grid_seconds=length)
+    hypnogram = replace(options.hypnogram, stages=n_stages, grid_seconds=length, human=human)
     return replace(
         options, hypnogram=hypnogram, leads=replace(options.leads, human=human), lights_marks=human
     )

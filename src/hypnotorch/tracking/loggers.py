@@ -100,7 +100,12 @@ class WandbTracker(Tracker, WandbLogger):
 
         self.folder, record = folder, folder.record
         mode: Any = "offline" if options.offline else os.environ.get("WANDB_MODE", "online")
-        if mode == "online" and not wandb.login(prompt=False, verify=False):
+        # While the caller has a run of their own open, `login` says no whoever is logged in.
+        if (
+            mode == "online"
+            and not (wandb.run and not wandb.run.offline)
+            and not wandb.login(prompt=False, verify=False)
+        ):
             log.info("There is no W&B login, so this run is tracked offline.")
             mode = "offline"
         self.offline = mode in ("offline", "dryrun")
@@ -119,7 +124,8 @@ class WandbTracker(Tracker, WandbLogger):
             group=options.group or environment("WANDB_RUN_GROUP", record["sweep"]),
             tags=list(dict.fromkeys(tags)),
             config=config,
-            dir=folder.path,
+            dir=folder.path.absolute(),
+            reinit="create_new",  # or it would return the caller's open run
             mode=mode,
             resume="allow",  # Offline too: `wandb sync` needs it to append.
             settings=wandb.Settings(console="off"),

@@ -43,7 +43,7 @@ class Devices:
             )
         precision = given.get("precision", "auto")
         if precision == "auto":
-            precision = _best_precision(accelerator)
+            precision = _best_precision(accelerator, wanted)
         return cls(accelerator, wanted, given.get("num_nodes", 1), precision)
 
     @property
@@ -117,8 +117,10 @@ def _mps_error(long_convolutions: bool) -> str | None:
     return None
 
 
-def _best_precision(accelerator: str) -> str:
+def _best_precision(accelerator: str, devices: int | list[int]) -> str:
     if accelerator != "cuda":
         return "32-true"
-    # Older cards only emulate bfloat16, slowly.
-    return "bf16-mixed" if torch.cuda.is_bf16_supported(including_emulation=False) else "16-mixed"
+    # Cards before Ampere only emulate bfloat16, slowly.
+    cards = devices if isinstance(devices, list) else range(devices)
+    is_native = all(torch.cuda.get_device_capability(card)[0] >= 8 for card in cards)
+    return "bf16-mixed" if is_native else "16-mixed"

@@ -12,7 +12,7 @@ from hypnotorch.io import tables
 from hypnotorch.io.hypnograms.clock import time_of_day
 from hypnotorch.io.hypnograms.table import SAMPLE_ROWS, FileContents, Table, title_role
 from hypnotorch.io.hypnograms.table_layouts import FLAGS, are_masks
-from hypnotorch.io.hypnograms.vocabulary import COARSE, named_stage, words
+from hypnotorch.io.hypnograms.vocabulary import COARSE, described_stage, named_stage, words
 from hypnotorch.io.tables import Row, normalise_name, parse_number
 from hypnotorch.notes import Note
 
@@ -53,6 +53,10 @@ def _table(rows: list[Row], place: tuple[str, ...], contents: FileContents) -> T
         if row != header and not (row[0][:1] in "[-=" and all(map(_RULE.fullmatch, row)))
     ]
     table = Table.of_rows(header, body, place)
+    if legend := _legend(rows[: min(first, 200)]):
+        for column in table.columns:
+            if column.counts.keys() - {""} <= legend.keys():
+                column.levels = legend
     if first and not wide and (first > 1 or title_role(" ".join(rows[0])) is None):
         return replace(
             table,
@@ -61,6 +65,23 @@ def _table(rows: list[Row], place: tuple[str, ...], contents: FileContents) -> T
             ),
         )
     return table
+
+
+def _legend(rows: list[Row]) -> dict[str, str]:
+    """Return the codes that the lines above a table explain, as in "Wake 1" or "1=Wake"."""
+    found: dict[str, str] = {}
+    for row in rows:
+        cells = [cell for cell in row if cell]
+        pairs = re.findall(r"(\d+) ?[=:-] ?([A-Za-z][\w-]*)", " ".join(cells))
+        pairs += [
+            (code, name)
+            for name, code in re.findall(r"([A-Za-z][\w-]*) ?= ?(\d+)", " ".join(cells))
+        ]
+        pairs += [(cells[0], cells[1]), (cells[1], cells[0])] if len(cells) == 2 else []
+        found |= {
+            code: name for code, name in reversed(pairs) if code.isdigit() and described_stage(name)
+        }
+    return found if len(found) > 1 else {}
 
 
 def _is_flag(cell: str) -> bool:

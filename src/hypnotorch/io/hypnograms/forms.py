@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hypnotorch.io import tables
-from hypnotorch.io.hypnograms import form_documents, form_markers, form_text, form_xml
+from hypnotorch.io.hypnograms import form_documents, form_exports, form_markers, form_text, form_xml
 from hypnotorch.io.hypnograms.table import FileContents
 
 
@@ -59,9 +59,17 @@ DOCUMENTS = (
         lambda f: f.text.lstrip().startswith("<"),
         lambda f: form_xml.read_xml(f.text.strip(), f.path),
     ),
+    Form(
+        lambda f: _is_json(f) and form_exports.is_wearable(f.text),
+        lambda f: form_exports.read_wearable(f.text, f.path),
+    ),
     Form(_is_json, lambda f: form_documents.read_json(f.text.strip(), f.path)),
 )
 TEXTS = (
+    Form(
+        lambda f: form_exports.is_misleep(f.text),
+        lambda f: form_exports.read_misleep(f.text, f.path),
+    ),
     Form(
         lambda f: form_markers.is_brainvision(f.text),
         lambda f: form_markers.read_brainvision(f.text, f.path),

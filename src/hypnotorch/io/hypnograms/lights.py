@@ -1,6 +1,7 @@
 """Marks of lights off and lights on, and the time in bed that they bound."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -148,6 +149,11 @@ def _given(
     text = "" if value is None else str(value).strip()
     if not text:
         return None
+    if isinstance(value, str) and re.fullmatch(r"([01]?\d|2[0-3])[.,][0-5]\d", text):
+        raise HypnotorchError(
+            f"{name} could be a clock time or a number of seconds. "
+            f"Write {re.sub('[.,]', ':', text)} for the time, or {text}0 for the seconds."
+        )
     time = parse_number(text)
     if time is None:
         time = _by_clock(text, name, recording, after)

@@ -35,6 +35,7 @@ from hypnotorch.io.hypnograms.stage_names import (
     HypnogramOptions,
     NoStagesError,
     SeveralScoringsError,
+    UnclearCodesError,
     translate,
 )
 from hypnotorch.io.hypnograms.table import FileContents, Table
@@ -49,6 +50,7 @@ from hypnotorch.io.recordings import (
 )
 from hypnotorch.io.tables import normalise_name, parse_number
 from hypnotorch.naming import option
+from hypnotorch.notes import facts_of
 from hypnotorch.recording import Recording
 
 Reader = Callable[[HypnogramOptions], FileHypnogram]
@@ -59,6 +61,7 @@ HYPNOGRAM_SUFFIXES = (
     *ANNOTATION_SUFFIXES,
     *(".xml", ".rml", ".json", ".npy", ".mat"),
 )
+_LONGEST_NAP_SECONDS = 3 * 3600
 _TRIAL_ROWS = 42_000  # At 30 s a row, these are past the limit on duration already.
 
 
@@ -67,8 +70,23 @@ def read_hypnogram(
 ) -> FileHypnogram:
     """Read any hypnogram. Its recording gives the rate of samples, and ends an open last stage."""
     hypnogram = _in_either_length(partial(_read_file, path, recording), options, recording)
+    _check_codes_have_wake(hypnogram, path, options)
     check_row_length(hypnogram, str(path), options, recording)
     return hypnogram
+
+
+def _check_codes_have_wake(hypnogram: FileHypnogram, path: Path, options: HypnogramOptions) -> None:
+    """Only a person's nap can lack wake. Other codes that begin at 1 are another lab's own."""
+    lengths = hypnogram.epoch_seconds, options.file_seconds
+    is_nap = options.human and min(lengths) >= 20 and hypnogram.seconds <= _LONGEST_NAP_SECONDS
+    for codes in (facts["codes"] for facts in facts_of(hypnogram.notes, "usual_codes")):
+        if 0 not in codes and not is_nap:
+            labels = list(map(str, sorted(codes)))
+            raise UnclearCodesError(
+                f"{path} has the stage codes {listing(labels)}, and no 0 for wake. In rodents, 1 "
+                f"is often wake. Complete {options.map_template(labels)} with {options.choices}.",
+                codes,
+            )
 
 
 def read_in_own_epochs(read: Reader, options: HypnogramOptions) -> FileHypnogram:

@@ -70,6 +70,7 @@ class HypnogramOptions:
     grid_seconds: float = USUAL_EPOCH_SECONDS  # the length of the epochs that come out
     assumed_seconds: float = USUAL_EPOCH_SECONDS  # in the file, unless the user gives it
     keep_model_rows: bool = False  # of a reviewed file, which are no labels
+    human: bool = True
     neighbours_codes: frozenset[int] = frozenset()  # of its folder, which is read in one way
 
     def __post_init__(self) -> None:

@@ -70,8 +70,9 @@ def read_table(
         timing = (("times", _columns(used)), ("unit", times.unit))
     by_title = {words(column.title): column for column in others}
     if times and times.start is None and by_title.keys() >= {"share", "clock"}:  # a consensus
-        began = by_title["clock"].stamps.times[0] - times.onsets[0]
-        hypnogram = replace(hypnogram, start=StartTime(round(began, 3) % DAY_SECONDS))
+        began = by_title["clock"].stamps.times - times.onsets
+        for first in began[np.isfinite(began)][:1].tolist():
+            hypnogram = replace(hypnogram, start=StartTime(round(first, 3) % DAY_SECONDS))
         used = [*used, by_title["clock"]]
     if times and (voted := vote_columns(others)):
         hypnogram = replace(hypnogram, votes=read_votes(voted, times.onsets, options.stage_set))
@@ -90,7 +91,7 @@ def read_table(
         recording_id=recording_id,
         notes=(*notes, *hypnogram.notes),
         reading=(*reading, *hypnogram.reading),
-        by_machine=not _MACHINE.isdisjoint(words(stages.title).split()),
+        by_machine="p w" in by_title or not _MACHINE.isdisjoint(words(stages.title).split()),
     )
 
 

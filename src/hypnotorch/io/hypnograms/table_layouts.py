@@ -17,7 +17,8 @@ FLAGS = {"0": 0, "1": 1, "0.0": 0, "1.0": 1, "false": 0, "true": 1}
 
 def rearrange(tables: list[Table]) -> list[Table]:
     """Return tables that each have one scorer's stages in a column."""
-    _look_up_types(tables)
+    legends = _look_up_types(tables)
+    tables = [table for table in tables if not any(table is legend for legend in legends)]
     return [part for table in tables for part in _split_by_scorer(_merge_masks(table))]
 
 
@@ -62,8 +63,9 @@ def _merge_masks(table: Table) -> Table:
     return replace(table, columns=[*(c for c in table.columns if c not in masks), stages])
 
 
-def _look_up_types(tables: list[Table]) -> None:
-    """Explain a column of ids by another table of the file, which lists them with their names."""
+def _look_up_types(tables: list[Table]) -> list[Table]:
+    """Explain a column of ids by a table that lists them with their names, and return those."""
+    legends = []
     for legend in tables:
         ids = next((c for c in legend.columns if words(c.title) == "id"), None)
         names = next((c for c in legend.columns if len(set(c.names.values())) > 1), None)
@@ -74,6 +76,8 @@ def _look_up_types(tables: list[Table]) -> None:
             refers = "id" in words(column.title).split() and column.counts.keys() <= levels.keys()
             if refers and len(column.counts) < len(column.cells):
                 column.levels = levels
+                legends.append(legend)
+    return legends
 
 
 def _split_by_scorer(table: Table) -> list[Table]:

@@ -346,6 +346,9 @@ class TimeReader:
         own = _named_unit(ends) if _named_unit(ends) != "epochs" else None
         spans = stops * self._seconds_in(own or unit, timing)
         spans = spans - timing.numbers * self._seconds_in(unit, timing)
+        if unit == "seconds" and len(self._rows) > 1:  # 0 to 23 and 24 to 47 include their ends.
+            gaps = np.diff(timing.numbers[self._rows]) - spans[self._rows][:-1]
+            spans = spans + (np.mean(gaps == 1) > 0.8)
         return spans.round() % DAY_SECONDS if unit == "days" else spans
 
     def _checked(self, column: Column, values: Seconds) -> Seconds:

@@ -3,20 +3,23 @@
 import datetime
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hypnotorch.files import atomic, foreign_file_error, write_csv
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.files import atomic, write_csv
 from hypnotorch.hypnogram import FIVE, Hypnogram, Stages, StageSet, StartTime, find_stretches
+from hypnotorch.io import tables
 from hypnotorch.io.hypnograms.votes import PREFIX
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.recording import SCORER_MARK
 
 
-def is_prediction(path: Path) -> bool:
-    """Whether `score` wrote this file, whose stages must never pass for an expert's."""
+def is_untouched_prediction(path: Path) -> bool:
+    """Whether this file is as `score` wrote it, so that writing over it loses nobody's work."""
     head = first_bytes(path, 256) if path.is_file() and path.stat().st_size else b""
     return (
         head.startswith(b"onset,duration,stage,confidence,p_W")
@@ -24,18 +27,34 @@ def is_prediction(path: Path) -> bool:
     )
 
 
+def is_prediction(path: Path) -> bool:
+    """Whether a file has the stages of `score`, which must never pass for an expert's."""
+    return is_untouched_prediction(path) or _has_titles(path, "stage", "confidence", "p w")
+
+
 def is_consensus(path: Path) -> bool:
-    """Whether `agree` wrote this file."""
-    head = first_bytes(path, 64) if path.is_file() and path.stat().st_size else b""
-    return re.search(rb"onset\W+duration\W+stage\W+share", head) is not None
+    """Whether a file has the stages of `agree`."""
+    return _has_titles(path, "onset", "duration", "stage", "share")
+
+
+def _has_titles(path: Path, *titles: str) -> bool:
+    """Whether one of a table's first rows has these titles, however a spreadsheet has saved it."""
+    if path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx"):
+        return False
+    with suppress(HypnotorchError, OSError):
+        if tables.is_workbook(head := first_bytes(path, 4096)):
+            lines = [" ".join(row) for rows in tables.read_sheets(path) for row in rows[:10]]
+        else:
+            lines = head.decode(tables.detect_encoding(head, path), "replace").splitlines()[:10]
+        spelt = (" ".join(re.findall(r"[a-z]+", line.lower())) for line in lines)
+        return any(all(f" {title} " in f" {line} " for title in titles) for line in spelt)
+    return False
 
 
 def write_consensus(
     path: Path, hypnogram: Hypnogram, share: Any, stage_set: StageSet, scorers: Sequence[Stages]
 ) -> None:
     """Write a row for each epoch. A scoring need not begin with its recording, so add the clock."""
-    if path.exists() and not is_consensus(path):
-        raise foreign_file_error(path)
     start, length, rows = hypnogram.start, hypnogram.epoch_seconds, []
     votes = (np.array(scorers)[..., None] == np.arange(len(stage_set))).sum(0)
     votes = (votes / votes.sum(1, keepdims=True).clip(min=1)).round(4).tolist()

@@ -1,5 +1,6 @@
 """Finding and opening recordings of any supported format."""
 
+import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hypnotorch.channels.identify import identify_channels
-from hypnotorch.errors import HypnotorchError
+from hypnotorch.errors import HypnotorchError, listing
 from hypnotorch.io.limits import first_bytes
 from hypnotorch.io.recordings.arrays import (
     CONTAINER_SUFFIXES,
@@ -20,14 +21,17 @@ from hypnotorch.io.recordings.arrays import (
 from hypnotorch.io.recordings.bids import apply_channels_tsv, find_channels_tsv
 from hypnotorch.io.recordings.containers import holds_samples, open_container
 from hypnotorch.io.recordings.edf import EdfRecording, is_edf
-from hypnotorch.io.recordings.joined import JoinedRecording
+from hypnotorch.io.recordings.joined import ChannelFiles, JoinedRecording, are_channel_files
 from hypnotorch.io.recordings.mne_raw import RawRecording
 from hypnotorch.io.recordings.sample_tables import (
     is_sample_table,
     read_sample_table,
 )
 from hypnotorch.io.recordings.wfdb_record import ANNOTATION_SUFFIXES, WfdbAnnotations, WfdbRecord
+from hypnotorch.naming import option
 from hypnotorch.recording import Recording
+
+log = logging.getLogger(__name__)
 
 EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 MNE_SUFFIXES = (".fif", ".fif.gz", ".vhdr", ".set")
@@ -63,9 +67,11 @@ def open_recording(source: Any, options: SampleOptions = _NO_OPTIONS) -> Recordi
 
 
 def open_parts(sources: Sequence[Any], options: SampleOptions = _NO_OPTIONS) -> Recording:
-    """Open one night from all of its files, which are placed by their start times."""
+    """Open one night from all of its files, which hold its stretches or else its channels."""
     parts = [open_recording(source, options) for source in sources]
-    return parts[0] if len(parts) == 1 else JoinedRecording(parts)
+    if len(parts) == 1:
+        return parts[0]
+    return ChannelFiles(parts) if are_channel_files(parts) else JoinedRecording(parts)
 
 
 def files_of(path: Path) -> list[Path]:
@@ -99,6 +105,7 @@ def find_recordings(files: Sequence[Path], options: SampleOptions = _NO_OPTIONS)
     """Return the recordings among a folder's files. Arrays count only if a rate is given."""
     found = {path for path in files if _holds_signals(path)}
     exported = {path.with_name(stem(path)) for path in found}
+    lack_rate = []
     for path in files:  # A table beside a recording of the same name is a copy of it.
         if path.with_name(stem(path)) in exported:
             continue
@@ -106,6 +113,10 @@ def find_recordings(files: Sequence[Path], options: SampleOptions = _NO_OPTIONS)
         is_array = holds_samples(path, options) or (has_rate and _is_sample_array(path))
         if is_array or is_sample_table(path, has_rate, _FEWEST_SAMPLES):
             found.add(path)
+        elif _is_sample_array(path):
+            lack_rate.append(path)
+    if lack_rate:
+        log.warning(f"Skipped for lack of {option('sfreq')}: {listing(lack_rate, most=3)}.")
     return sorted(found)
 
 

@@ -19,6 +19,39 @@ _ROUNDING_SECONDS = 1.0  # An EDF header gives its start in whole seconds.
 _LONGEST_PAUSE_HOURS = 12
 
 
+def are_channel_files(parts: Sequence[Recording]) -> bool:
+    """Whether the files begin together and each has other channels, as the ZMax headband's do."""
+    labels = [channel.label for part in parts for channel in part.channels]
+    together = all(part.start == parts[0].start and not part.gaps for part in parts)
+    return together and len(set(labels)) == len(labels)
+
+
+class ChannelFiles(Recording):
+    """The channels of several files, for as long as all of them last."""
+
+    def __init__(self, parts: Sequence[Recording]) -> None:
+        self._owners = [(part, index) for part in parts for index in range(len(part.channels))]
+        self._parts, self.start = parts, parts[0].start
+        self.channels = [part.channels[index] for part, index in self._owners]
+        self.files = [file for part in parts for file in part.files]
+        self.name = str(self.files[0].parent) if self.files else parts[0].name
+        self.notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+        spans = [part.span for part in parts if part.channels]
+        self.segments = [Segment(0.0, min(spans, default=0.0), 0.0)]
+        if max(spans, default=0) - self.span > _ROUNDING_SECONDS:
+            text = f"Its files differ in length, so only their first {self.span:,.0f} s are read."
+            self.notes.append(Note("unequal_files", text))
+
+    @override
+    def read_stored(self, channel: int, first: int, stop: int) -> Signal:
+        part, index = self._owners[channel]
+        return part.read_stored(index, first, stop)
+
+    @override
+    def events(self) -> list[Event]:
+        return sorted({e for part in self._parts for e in part.events()}, key=lambda e: e.onset)
+
+
 class JoinedRecording(Recording):
     """The parts at their true times, with the channels that all of them have."""
 

@@ -63,6 +63,9 @@ def is_sample_table(path: Path, has_rate: bool = False, fewest_rows: int = 0) ->
     except HypnotorchError:
         return False
     of_epochs = any(_OF_EPOCHS.search(tables.normalise_name(title)) for title in layout.titles)
+    titles = set(map(tables.normalise_name, layout.titles))
+    if "stage" in titles and any(title.startswith("epoch") for title in titles):
+        return False  # a scoring with each epoch's spectrum, as SleepSign exports it
     is_doubtful = of_epochs or layout.n_rows < fewest_rows
     if is_doubtful and not (has_rate or layout.sfreq or _has_sample_times(layout)):
         return False

@@ -1,0 +1,92 @@
+"""Exports that no general form covers: MiSleep's, Fitbit's and Oura's."""
+
+import datetime
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from hypnotorch.errors import HypnotorchError
+from hypnotorch.io import limits
+from hypnotorch.io.hypnograms.table import FileContents, Table
+
+_MISLEEP_STATES = re.compile(r"^=+Sleep (?:state|stage)=+", re.MULTILINE | re.IGNORECASE)
+_OURA_PHASES = {"1": "Deep", "2": "Light", "3": "REM", "4": "Wake"}
+_STEP = datetime.timedelta(seconds=30)
+
+
+@contextmanager
+def _reading(path: Path, form: str) -> Iterator[None]:
+    try:
+        yield
+    except (AttributeError, LookupError, OverflowError, TypeError, ValueError) as error:
+        raise HypnotorchError(
+            f"{path} is not as {form} writes it ({error!r}). Export it again."
+        ) from error
+
+
+def is_misleep(text: str) -> bool:
+    """Whether a text has MiSleep's section of sleep states."""
+    return _MISLEEP_STATES.search(text) is not None
+
+
+def read_misleep(text: str, path: Path) -> FileContents:
+    """Return its rows, each of which has its first and its last second."""
+    rows = []
+    with _reading(path, "MiSleep"):
+        for line in _MISLEEP_STATES.split(text)[1].splitlines():
+            cells = [cell.strip(' "') for cell in re.split(r"[,;\t]", line)]
+            if any(cells):
+                first, last, name = float(cells[1]), float(cells[4]), cells[7]
+                rows.append([f"{first}", f"{last + 1 - first}", name.replace("INIT", "?")])
+    return FileContents("MiSleep", [Table.of_rows(["onset (s)", "duration", "stage"], rows)])
+
+
+def is_wearable(text: str) -> bool:
+    """Whether a JSON text is Fitbit's or Oura's list of nights."""
+    return '"sleep_phase_5_min"' in text or ('"dateOfSleep"' in text and '"levels"' in text)
+
+
+def read_wearable(text: str, path: Path) -> FileContents:
+    """Return a table for each night, under its date, with a row for every 30 seconds."""
+    form = "Oura" if '"sleep_phase_5_min"' in text else "Fitbit"
+    contents = FileContents(form)
+    with _reading(path, form):
+        nights = json.loads(text)
+        if isinstance(nights, dict):
+            nights = nights.get("sleep") or nights.get("data") or [nights]
+        for night in nights:
+            stages = _stages(_oura(night) if form == "Oura" else _fitbit(night), path)
+            rows = [[f"{at:%Y-%m-%d %H:%M:%S}", "30", stages[at]] for at in sorted(stages)]
+            if rows:
+                place = (f"{min(stages):%Y-%m-%dT%H.%M}",)
+                contents.tables.append(Table.of_rows(["time", "duration", "stage"], rows, place))
+    return contents
+
+
+Stretch = tuple[datetime.datetime, float, str]  # its start, its seconds and its stage
+
+
+def _stages(stretches: list[Stretch], path: Path) -> dict[datetime.datetime, str]:
+    """A later stretch lies over an earlier one."""
+    limits.check_duration(str(path), sum(seconds for _, seconds, _ in stretches))
+    return {
+        start + step * _STEP: stage
+        for start, seconds, stage in stretches
+        for step in range(round(seconds / _STEP.seconds))
+    }
+
+
+def _fitbit(night: dict[str, Any]) -> list[Stretch]:
+    rows = [*night["levels"]["data"], *night["levels"].get("shortData", ())]  # its brief wakes
+    return [
+        (datetime.datetime.fromisoformat(r["dateTime"]), r["seconds"], r["level"]) for r in rows
+    ]
+
+
+def _oura(night: dict[str, Any]) -> list[Stretch]:
+    start = datetime.datetime.fromisoformat(night["bedtime_start"])
+    phases = enumerate(night["sleep_phase_5_min"] or "")
+    return [(start + 10 * n * _STEP, 300, _OURA_PHASES.get(digit, "?")) for n, digit in phases]

@@ -1,0 +1,232 @@
+"""Exports of animal labs and wearables, and our own files after a spreadsheet has saved them."""
+
+import csv
+import json
+import shlex
+import shutil
+from pathlib import Path
+
+import cohort_files as made
+import numpy as np
+import openpyxl
+import pytest
+import torch
+from helpers import read_csv, read_json
+from scipy.io import savemat
+
+import hypnotorch
+from hypnotorch import HypnotorchError, SleepDataModule
+from hypnotorch.data.pruning import in_use
+from hypnotorch.io.hypnograms import HypnogramOptions, read_hypnogram
+from hypnotorch.networks.deepsleepnet import layer_by_layer
+
+MICE = HypnogramOptions(stages=3, epoch_seconds=4, grid_seconds=4)
+
+
+def stages(text, options=MICE, name="h.txt"):
+    return read_hypnogram(made.text(name, text), options).stages.tolist()
+
+
+def test_every_shared_export_reads_right(cli, real):
+    for row in read_csv(real / "made/exports.tsv", "\t"):
+        path, flags = real / "made/exports" / row["file"], shlex.split(row["flags"])
+        expected = {key: float(n) for key, n in (x.split("=") for x in row["right_answer"].split())}
+        if "kappa" in expected:
+            cli(
+                "agree",
+                path,
+                *flags,
+                "--subject-column",
+                "subject",
+                "--scorer-columns",
+                "psg",
+                "watch",
+            )
+            found = read_json("agreement/agreement.json")["pairs"][0]
+        elif "artefact" in path.name:
+            assert "'Wake X'" in cli("inspect", path, *flags, fails=True).err
+            continue
+        else:
+            found = json.loads(cli("inspect", path, "--json", *flags).out)["counts"]
+        assert {key: found[key] for key in expected} == pytest.approx(expected, abs=1e-4), path
+
+
+def test_codes_without_wake_are_a_nap_or_a_question():
+    codes = "1\n2\n3\n3\n2\n1\n2\n"
+    assert stages(codes, HypnogramOptions()) == [1, 2, 3, 3, 2, 1, 2]
+    for text, options in (
+        (codes, MICE),
+        (codes * 60, HypnogramOptions()),
+        (codes, HypnogramOptions(human=False)),
+    ):
+        with pytest.raises(HypnotorchError, match="no 0 for wake"):
+            stages(text, options)
+
+
+@pytest.mark.parametrize("legend", ["Wake\t1\nNonRem\t2\nREM\t3\n", "Codes: 1=Wake 2=NREM 3=REM\n"])
+def test_a_legend_gives_the_codes(legend):
+    rows = "".join(f"{4 * n}\t{code}\n" for n, code in enumerate("112232"))
+    assert stages(f"{legend}\nonset\tstage\n{rows}") == [0, 0, 1, 1, 2, 1]
+
+
+def test_a_summary_above_a_table_is_no_legend():
+    rows = "".join(f"{30 * n},{code}\n" for n, code in enumerate("0122234"))
+    assert stages(f"Wake,1\nN2,3\n\nonset,stage\n{rows}", HypnogramOptions()) == [
+        0,
+        1,
+        2,
+        2,
+        2,
+        3,
+        4,
+    ]
+
+
+@pytest.mark.parametrize("last", [0, 1])
+def test_rows_with_a_start_and_an_end(last):
+    rows = [(0, 8, "Wake"), (8, 20, "NREM"), (20, 24, "REM")]
+    text = "".join(f"{first},{end - last},{stage}\n" for first, end, stage in rows)
+    assert stages(text) == stages(f"start,end,stage\n{text}") == [0, 0, 1, 1, 1, 2]
+
+
+def test_misleep_fitbit_and_oura():
+    head = (
+        "4-INIT 3-Wake 2-REM 1-NREM\n==========Marker==========\n==========Sleep state==========\n"
+    )
+    rows = "09:08:00:00, 0, 1, 09:08:00:07, 7, 0, 3, Wake\n"
+    rows += "09:08:00:08, 8, 1, 09:08:00:11, 11, 0, 4, INIT\n"
+    assert stages(head + rows + "09:08:00:12, 12, 1, 09:08:00:19, 19, 0, 2, REM") == [
+        0,
+        0,
+        -1,
+        2,
+        2,
+    ]
+    four = HypnogramOptions(stages=4)
+    levels = {
+        "data": [{"dateTime": "2021-03-09T23:59:00.000", "level": "light", "seconds": 120}],
+        "shortData": [{"dateTime": "2021-03-10T00:00:00.000", "level": "wake", "seconds": 30}],
+    }
+    assert stages(
+        json.dumps({"sleep": [{"dateOfSleep": "2021-03-10", "levels": levels}]}), four
+    ) == [1, 1, 0, 1]
+    nights = [
+        {"bedtime_start": f"2021-03-0{n}T23:10:00+01:00", "sleep_phase_5_min": f"4{n}"}
+        for n in (1, 3)
+    ]
+    assert stages(json.dumps({"data": nights[:1]}), four) == [0] * 10 + [2] * 10
+    with pytest.raises(HypnotorchError, match=r"2021-03-03T23\.10"):
+        stages(json.dumps({"data": nights}), four)
+
+
+def test_an_intact_file_of_another_form_is_named():
+    savemat("old.mat", {"stages": np.arange(5.0)}, format="4")
+    Path("h.parquet").write_bytes(b"PAR1\x15\x04\x15\0\0PAR1")
+    for name, form in (("old.mat", "MATLAB 4"), ("h.parquet", "a Parquet table")):
+        with pytest.raises(HypnotorchError, match=form):
+            read_hypnogram(Path(name))
+
+
+@pytest.mark.parametrize("saved", ["bom", "semicolons", "quotes", "index", "utf-16", "xlsx"])
+def test_a_models_stages_are_no_labels_however_they_were_saved(cli, trained, nights, saved):
+    Path("psgs").mkdir()
+    night = shutil.copy(nights / "SC4001E0-PSG.edf", "psgs/a.edf")
+    frame = hypnotorch.score(night, trained).to_frame()
+    if saved == "xlsx":
+        book = openpyxl.Workbook()
+        for row in (frame.columns, *frame.to_numpy()):
+            book.active.append(list(row))
+        book.save("psgs/a.xlsx")
+    else:
+        encoding = {"bom": "utf-8-sig", "utf-16": "utf-16"}.get(saved, "utf-8")
+        quoting = csv.QUOTE_ALL if saved == "quotes" else csv.QUOTE_MINIMAL
+        frame.to_csv(
+            "psgs/a.csv",
+            sep=";" if saved == "semicolons" else ",",
+            index=saved == "index",
+            encoding=encoding,
+            quoting=quoting,
+        )
+        assert "a.csv" in cli("score", night, "--model", trained, "--out", "psgs", fails=True).err
+    with pytest.raises(HypnotorchError, match="No stages were found"):
+        SleepDataModule("psgs", val=[], test=[]).prepare_data()
+
+
+def test_a_consensus_with_capitals_and_a_row_of_units(cli):
+    for name in "ab":
+        made.scoring(f"{name}/night.edf")
+    cli("agree", "a", "b")
+    path = Path("agreement/consensus/night.csv")
+    header, *rows = path.read_text().splitlines()
+    path.write_text("\n".join([header.title(), "-,-,,-,", *rows]))
+    found = read_hypnogram(path)
+    assert (found.stages.tolist(), found.start.seconds) == (made.CODES, 23 * 3600)
+    cli("agree", "a", "b")
+
+
+def test_a_number_that_could_be_a_clock_time_is_asked_about(cli, trained, nights):
+    score = [
+        "score",
+        nights / "SC4001E0-PSG.edf",
+        "--model",
+        trained,
+        "--no-report",
+        "--lights-off",
+    ]
+    assert "Write 23:10 for the time" in cli(*score, "23.10", fails=True).err
+    cli(*score, "23.100")
+
+
+def test_labels_of_one_class_stop_a_run(cli):
+    for name in "abc":
+        (
+            made.recording(f"psgs/{name}.edf", ["C4-M1"]),
+            made.scoring(f"psgs/{name}-Hypnogram.edf", ["N2"] * 10),
+        )
+    assert (
+        "Every scored epoch is N2" in cli("train", "data=folder", "data.root=psgs", fails=True).err
+    )
+
+
+def test_a_file_for_each_channel_is_one_recording_and_an_array_is_not_skipped_in_silence(
+    cli, trained
+):
+    signals = made.signals(["EEG L", "EEG R", "dX"])
+    for label, values in signals.items():
+        made.write_edf(f"zmax/{label}.edf", {label: values})
+    np.save("zmax/more.npy", signals["dX"])
+    options = ["--model", trained, "--channels", "EEG L", "EEG R", "--no-report"]
+    assert "lack of --sfreq: zmax/more.npy" in cli("score", "zmax", "--join", *options).err
+    cli("score", made.write_edf("whole.edf", signals), *options)
+    assert read_csv("scored/EEG L.csv") == read_csv("scored/whole.csv")
+
+
+def test_agree_out_of_disk_leaves_the_earlier_result_whole(cli, monkeypatch):
+    for name, night in {"a": made.NIGHT, "b": made.NIGHT, "c": made.NIGHT[::-1]}.items():
+        made.scoring(f"{name}/night.edf", night)
+    cli("agree", "a", "b")
+    before = {path: path.read_bytes() for path in Path("agreement").rglob("*.*")}
+
+    def full(*_, **__):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("hypnotorch.reports.agreement.write_page", full)
+    cli("agree", "a", "c", fails=True)
+    assert {path: path.read_bytes() for path in Path("agreement").rglob("*.*")} == before
+
+
+def test_pruning_waits_for_a_running_job_and_removes_unfinished_files(cli):
+    part = made.text("cache/.night.h5.1234abcd.part", "half")
+    assert "would remove 1 file" in cli("cache", "cache").out
+    with in_use(Path("cache")):
+        assert "A running job" in cli("cache", "cache", "--prune", fails=True).err
+    assert part.exists() and cli("cache", "cache", "--prune") and not part.exists()
+
+
+def test_a_stacked_lstm_gives_the_same_layer_by_layer():
+    lstm, x = (
+        torch.nn.LSTM(3, 4, 2, batch_first=True, bidirectional=True, dropout=0.5),
+        torch.randn(2, 5, 3),
+    )
+    assert not torch.allclose(layer_by_layer(lstm, x), layer_by_layer(lstm, x))
+    torch.testing.assert_close(layer_by_layer(lstm.eval(), x), lstm(x)[0])
