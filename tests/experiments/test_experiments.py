@@ -182,7 +182,8 @@ def test_every_experiment_is_valid_and_the_command_line_wins(name):
     config = compose([f"experiment={name}", "trainer.max_epochs=300"])
     settings = read_settings(resolve(config, config.hydra.runtime.choices))
     assert settings.recipes[0].max_epochs == 300
-    assert bool(settings.run.published or settings.run.init) == (name not in ("demo", "rodent"))
+    without_figure = ("demo", "rodent", "seqsleepnet_sleep_edf_78")
+    assert bool(settings.run.published or settings.run.init) == (name not in without_figure)
     assert bool(settings.data.channels) == (name not in ("demo", "rodent"))
 
 

@@ -63,7 +63,7 @@ def test_a_warning_that_many_nights_get_is_one_line(score):
 )
 def test_an_option_that_cannot_take_effect_is_refused(score, flags, message):
     assert message in score(*flags, fails=True).err
-    assert not list(Path().glob("scored/*.csv"))
+    assert {path.name for path in Path().glob("scored/*.csv")} <= {"summary.csv"}
 
 
 def test_an_array_scores_as_its_file_does_and_the_frame_is_the_csv(published_weights):

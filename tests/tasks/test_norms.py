@@ -54,7 +54,15 @@ BUDGETS = {
     ],
     "usleep": ["trainer.max_epochs=20", "model.train.sequence_length=5", "data.batch_size=12"],
     "robustsleepnet": ["trainer.max_epochs=4", "data.batch_size=8"],
-    # These two are narrowed. docs/results.md has them at their whole size.
+    "seqsleepnet": ["model.train.sequence_step=5", "model.train.optimizer.lr=3e-3"],
+    # These are narrowed. docs/results.md has them at their whole size.
+    "sleepyco": [
+        "trainer.max_epochs=3",
+        *NARROW["sleepyco"],
+        "data.batch_size=16",
+        "model.train.optimizer.lr=3e-3",
+        "model.preprocessing.normalize=recording",
+    ],
     "tinysleepnet": [
         "trainer.max_epochs=40",
         "model.net.n_filters=16",

@@ -62,7 +62,7 @@ def test_every_exported_model_gives_its_runs_predictions(cli, small, nights, mod
     assert night.stages == [row["stage"] for row in rows]
     assert ("Learnt bands" in Path("run/report.html").read_text()) == (model == "sincshallownet")
     phases = [row["phase"] for row in read_csv("run/history.csv")]
-    assert phases == ["pretrain"] * (model == "deepsleepnet") + ["train"]
+    assert phases == ["pretrain"] * (model in ("deepsleepnet", "sleepyco")) + ["train"]
 
 
 @pytest.mark.slow
@@ -77,6 +77,8 @@ def test_every_model_learns_simulated_subjects_far_above_chance(cli, model):
             "trainer.max_epochs=10",
         ],
         "robustsleepnet": [f"{rate}=3e-3", "model.train.sequence_step=3", "trainer.max_epochs=3"],
+        "seqsleepnet": [f"{rate}=3e-3"],
+        "sleepyco": [f"{rate}=3e-3", "trainer.max_epochs=3"],
         "tinysleepnet": [f"{rate}=5e-3", "trainer.max_epochs=30"],
         "usleep": [
             f"{rate}=1e-2",

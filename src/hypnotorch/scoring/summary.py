@@ -1,7 +1,7 @@
 """summary.csv and index.html: a row for each night in an output folder."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -32,7 +32,8 @@ class FolderSummary:
         """Write them for these nights and the folder's earlier ones, and return their paths."""
         if not (self.wanted and outcomes):
             return {}
-        nights = list((self._earlier() | {one.name: one for one in outcomes}).values())
+        new = {one.name: one for one in outcomes}
+        nights = list((self._earlier(but=new) | new).values())
         rows = [
             {"recording": str(one.path), "name": one.name} | _cells(one.result or {})
             for one in nights
@@ -45,7 +46,7 @@ class FolderSummary:
         write_index(self.page, list(map(self._index_row, nights)))
         return {"Summary": self.table, "All nights": self.page}
 
-    def _earlier(self) -> dict[str, NightResult]:
+    def _earlier(self, but: Container[str]) -> dict[str, NightResult]:
         """Return the results that the folder holds, and the errors that its table lists."""
         found = {}
         with (
@@ -57,7 +58,7 @@ class FolderSummary:
                     Path(row["recording"]), row["name"], error=row["fault"] or None
                 )
         for name in sorted(path.stem for path in self.folder.glob("*.json")):
-            if result := NightFiles(self.folder, name).result():
+            if name not in but and (result := NightFiles(self.folder, name).result()):
                 listed = found[name].path if name in found else Path(name)
                 found[name] = NightResult(Path(result.get("recording") or listed), name, result)
         return {name: one for name, one in found.items() if one.result or one.error}

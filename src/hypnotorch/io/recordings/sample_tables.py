@@ -63,9 +63,6 @@ def is_sample_table(path: Path, has_rate: bool = False, fewest_rows: int = 0) ->
     except HypnotorchError:
         return False
     of_epochs = any(_OF_EPOCHS.search(tables.normalise_name(title)) for title in layout.titles)
-    titles = set(map(tables.normalise_name, layout.titles))
-    if "stage" in titles and any(title.startswith("epoch") for title in titles):
-        return False  # a scoring with each epoch's spectrum, as SleepSign exports it
     is_doubtful = of_epochs or layout.n_rows < fewest_rows
     if is_doubtful and not (has_rate or layout.sfreq or _has_sample_times(layout)):
         return False
@@ -170,7 +167,9 @@ def _read_layout(path: Path) -> _Layout:
         raise HypnotorchError(f"{path} holds no rows of samples. Check that it is the right file.")
     width = max(map(len, rows[first:]))
     before = [row for row in rows[:first] if any(row)]
-    titles = next((row for row in reversed(before) if any(map(_is_signal, row))), None)
+    # A scoring's preamble may name a channel, so a row with "Stage" ends the search too.
+    titled = (row for row in reversed(before) if "Stage" in row or any(map(_is_signal, row)))
+    titles = next(titled, None)
     if titles is None and len(before) > 1 and any(map(microvolts_per, before[-1])):
         titles = before[-2]
     if titles is not None:
