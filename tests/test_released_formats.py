@@ -23,7 +23,7 @@ from hypnotorch.experiments.settings import read_settings
 from hypnotorch.networks.inference import predict_night
 from hypnotorch.options import flatten
 
-V1, V2, V3 = (FIXTURES / name for name in ("v1", "v2", "v3"))
+V1, V2, V3, V4 = (FIXTURES / name for name in ("v1", "v2", "v3", "v4"))
 EXPECTED = read_json(V1 / "expected.json")
 
 
@@ -111,6 +111,28 @@ def test_the_run_of_version_3_is_compared_resumed_and_scores_as_it_did(cli):
     cli("score", "data/simulated", "--model", V3 / "run/model", "--no-report")
     then = read_json(V3 / "scored.json") | {"format_version": 4}
     del then["inputs"]  # a digest, which takes in the paths
+    assert then.items() <= read_json("scored/SC4001E0-PSG.json").items()
+
+
+@pytest.mark.parametrize("name", ["run/model", "sleepyco", "plain.ckpt"])
+def test_each_kind_of_model_of_version_4_gives_what_it_gave(name):
+    if name == "plain.ckpt":  # from a plain Trainer, with the weights of "sleepyco"
+        network, name = hypnotorch.StagingModule.load_from_checkpoint(V4 / name).network, "sleepyco"
+    else:
+        network = models.from_pretrained(V4 / name)
+    shares = predict_night(network.eval(), open_stored(V3 / "store.h5"), [[0]])
+    expected = torch.tensor(read_json(V4 / "expected.json")["probabilities"][name])
+    torch.testing.assert_close(shares[:3], expected, atol=1e-4, rtol=0)
+
+
+def test_the_run_of_version_4_is_compared_resumed_and_scores_as_it_did(cli):
+    shutil.copytree(V4 / "run", "run")
+    cli("compare", "run")
+    assert read_csv("comparison/comparison.csv")[0]["n_epochs"] == "36"
+    assert "Resuming after pass 1" in cli("train", "resume=run", "trainer.max_epochs=2").err
+    cli("score", "data/simulated", "--model", V4 / "run/model", "--no-report")
+    then = read_json(V4 / "scored.json")
+    del then["inputs"], then["recording"]  # which take in the paths
     assert then.items() <= read_json("scored/SC4001E0-PSG.json").items()
 
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
         TemporalShufflingModule,
     )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Agreement",
     "Batch",

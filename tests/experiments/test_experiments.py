@@ -179,12 +179,14 @@ def test_submitit_runs_each_job_in_its_own_folder(small):
     "name", sorted(path.stem for path in (ROOT / "configs/experiment").glob("*.yaml"))
 )
 def test_every_experiment_is_valid_and_the_command_line_wins(name):
-    config = compose([f"experiment={name}", "trainer.max_epochs=300"])
+    names = ["data.names=[hmc,boas]"] * (name == "leave_one_cohort_out")
+    config = compose([f"experiment={name}", "trainer.max_epochs=300", *names])
     settings = read_settings(resolve(config, config.hydra.runtime.choices))
     assert settings.recipes[0].max_epochs == 300
-    without_figure = ("demo", "rodent", "seqsleepnet_sleep_edf_78")
-    assert bool(settings.run.published or settings.run.init) == (name not in without_figure)
-    assert bool(settings.data.channels) == (name not in ("demo", "rodent"))
+    from_a_paper = name not in ("demo", "rodent", "few_labels", "leave_one_cohort_out")
+    has_figure = from_a_paper and name != "seqsleepnet_sleep_edf_78"
+    assert bool(settings.run.published or settings.run.init) == has_figure
+    assert bool(settings.data.channels) == from_a_paper
 
 
 def test_reproduce_prints_ours_beside_the_published(published_weights):
