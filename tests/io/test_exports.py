@@ -230,3 +230,12 @@ def test_a_stacked_lstm_gives_the_same_layer_by_layer():
     )
     assert not torch.allclose(layer_by_layer(lstm, x), layer_by_layer(lstm, x))
     torch.testing.assert_close(layer_by_layer(lstm.eval(), x), lstm(x)[0])
+
+
+def test_a_fitbit_stretch_without_a_level_is_unscored():
+    data = [
+        {"dateTime": f"2021-03-03T23:1{minute}:00.000", "level": level, "seconds": 60}
+        for minute, level in enumerate(["wake", None, "deep"])
+    ]
+    text = json.dumps([{"dateOfSleep": "2021-03-04", "levels": {"data": data}}])
+    assert stages(text, HypnogramOptions(stages=4), "h.json") == [0, 0, -1, -1, 2, 2]

@@ -12,7 +12,7 @@ from hypnotorch.errors import HypnotorchError
 from hypnotorch.io import limits
 from hypnotorch.io.hypnograms.table import FileContents, Table
 
-_MISLEEP_STATES = re.compile(r"^=+Sleep (?:state|stage)=+", re.MULTILINE | re.IGNORECASE)
+_MISLEEP_STATES = re.compile(r"(?:^|[\r\n])=+Sleep (?:state|stage)=+", re.IGNORECASE)
 _OURA_PHASES = {"1": "Deep", "2": "Light", "3": "REM", "4": "Wake"}
 _STEP = datetime.timedelta(seconds=30)
 
@@ -82,7 +82,8 @@ def _stages(stretches: list[Stretch], path: Path) -> dict[datetime.datetime, str
 def _fitbit(night: dict[str, Any]) -> list[Stretch]:
     rows = [*night["levels"]["data"], *night["levels"].get("shortData", ())]  # its brief wakes
     return [
-        (datetime.datetime.fromisoformat(r["dateTime"]), r["seconds"], r["level"]) for r in rows
+        (datetime.datetime.fromisoformat(r["dateTime"]), r["seconds"], str(r["level"] or "?"))
+        for r in rows
     ]
 
 
