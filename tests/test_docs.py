@@ -46,7 +46,6 @@ def placeholders(trained, nights, published_weights):
         shutil.copytree(trained, name)
     for name, others in (
         ("PSGS", "9"),
-        ("NIGHTS", "3-4"),
         ("MICE", "1-4"),
         ("LAB_A", "3-4"),
         ("LAB_B", "0-2"),
@@ -72,7 +71,6 @@ SHORTER = {
     "data.split.fold=range(10)": "data.split.fold=range(2)",
     "seed=0,1,2": "seed=0",
     "data.labels_per_class=1,10,100,null": "data.labels_per_class=1,null",
-    "data.split.test=[ucddb022]": "data.split.test=[SIM00]",
     "trainer=gpu": "trainer=cpu",
     "hydra.run.dir=logs/tiny": "hydra.run.dir=logs/again",
     "data.channels=[C4-M1]": "data.channels=[Fpz-Cz]",
