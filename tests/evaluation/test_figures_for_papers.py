@@ -152,5 +152,7 @@ def test_compare_writes_what_a_paper_needs(cli, small, trained):
     assert r"{a\_b \& 50\% (simulated)}" in Path("comparison/comparison.tex").read_text()
     names = {path.name for path in Path("comparison/figures").iterdir()}
     assert names == {
-        f"{name}.{kind}" for name in ("intervals", "confusions") for kind in ("svg", "pdf")
+        f"{name}.{kind}"
+        for name in ("intervals", "confusions", "subjects")
+        for kind in ("svg", "pdf")
     }

@@ -120,10 +120,11 @@ def test_folds_of_a_real_cohort_test_each_subject_once(cli, real):
     cli("compare", "sweep")
     rows, (pooled,) = joined("sweep/*/predictions.csv"), read_csv("comparison/comparison.csv")
     stated = read_csv(real / "wake-and-deep.tsv", "\t")
+    n_flat = 4 + 15  # in ucddb005 and ucddb015, counted with edfio
     assert (
         len({(row["subject"], row["onset"]) for row in rows})
         == len(rows)
-        == sum(int(r["W"]) + int(r["N3"]) for r in stated)
+        == sum(int(r["W"]) + int(r["N3"]) for r in stated) - n_flat
     )
     assert float(pooled["kappa"]) == pytest.approx(kappa(rows))
 

@@ -66,7 +66,7 @@ def test_a_subclass_keeps_what_its_parent_can_do_and_is_loaded_only_by_name(smal
     assert isinstance(run.model, models.SleepStager)
     assert (run.model.gain, run.model.context, run.model.n_features % 5) == (3, 2, 0)
     night, own = nights / "SC4001E0-PSG.edf", type(run.model)
-    with pytest.raises(hypnotorch.HypnotorchError, match=r"network=mine\.Louder"):
+    with pytest.raises(hypnotorch.HypnotorchError, match=r"network='mine\.Louder'"):
         hypnotorch.score(night, "run")
     expected = hypnotorch.score(night, run.model).probabilities
     np.testing.assert_array_equal(

@@ -12,7 +12,7 @@ from hypnotorch import HypnotorchError
 from hypnotorch.channels import bad_leads, identify
 from hypnotorch.channels.leads import LeadOptions, Leads
 from hypnotorch.channels.matching import channel_kind
-from hypnotorch.channels.measures import measure
+from hypnotorch.channels.measures import measure, steps_of
 from hypnotorch.channels.montage import Montage
 from hypnotorch.channels.quality import check_signals, describe_choice
 from hypnotorch.io.recordings import open_recording
@@ -180,7 +180,7 @@ def test_no_real_lead_is_doubted(real):
         recording = open_recording(path)
         for index, channel in enumerate(recording.channels):
             if channel_kind(channel) in ("eeg", "eog") and recording.seconds >= 30:
-                lead = measure(recording, ((index, 1),))
+                lead = measure(recording, steps_of(recording), ((index, 1),))
                 assert not bad_leads.is_suspect(lead, bad_leads.BRIEF).any(), path
                 judged += 1
     assert judged >= 14

@@ -342,7 +342,7 @@ def test_total_sleep_follows_the_lights_and_no_page_names_a_folder(cli, trained,
     for text in (path.read_text() for path in Path("scored").glob("*.html")):
         assert "half.csv" in text and "Jane Doe" not in text
     pixels = imread(io.BytesIO(page.locator("#overview").screenshot()))[:66, LEFT + 3 : -RIGHT]
-    is_expert = (pixels[..., 0] - pixels[..., 2] > 0.2).any(axis=0)
+    is_expert = (pixels[..., 0] - pixels[..., 2] > 0.05).any(axis=0)  # also under the model's line
     assert is_expert.mean() == pytest.approx(20 / 81, abs=0.02)
     assert (pixels[2, :, 0] < 0.95).mean() == pytest.approx(40 / 81, abs=0.02)
 
