@@ -159,6 +159,7 @@ def test_agreement_keeps_the_keys_and_values_of_version_1(cli):
     assert {key: now[key] for key in then} == then
 
 
+@pytest.mark.slow
 def test_a_run_of_version_1_is_pooled_with_the_same_run_today(cli):
     shutil.copytree(V1 / "run", "runs/old")
     record = read_json("runs/old/run.json")
@@ -183,6 +184,7 @@ def test_an_earlier_run_does_not_make_one_experiment_of_two_references(cli):
     assert "read different channels" in cli("compare", "runs/1", "runs/old").err
 
 
+@pytest.mark.slow
 def test_a_sweep_of_version_2_that_starts_again_keeps_its_finished_job(cli):
     shutil.copytree(V2 / "run", "sweep/0")
     record = read_json("sweep/0/run.json")

@@ -115,6 +115,7 @@ def boas_copy(real):
 
 
 @pytest.mark.parametrize("name", ["boas", "boas_headband"])
+@pytest.mark.slow
 def test_every_real_scoring_of_boas_is_the_peoples(real, name):
     root, answers = boas_copy(real), list(right_answers(real, "boas", "psg_events.tsv"))
     for table in root.glob("sub-*/eeg/*_channels.tsv"):
@@ -459,6 +460,7 @@ def provider(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "night"), [("hmc", "recordings/SN001.edf"), ("ucddb", "ucddb002.rec")]
 )
+@pytest.mark.slow
 def test_a_cohort_downloads_past_a_cut_and_trains(cli, provider, name, night):
     getattr(made, name)("remote")
     keys = [f"data={name}", f"data.mirror={provider.url}"]

@@ -36,6 +36,7 @@ def test_the_leave_one_cohort_out_study_gives_its_matrix(cli):
     assert len(read_json("runs/0/metrics.json")["citations"]) == 2
 
 
+@pytest.mark.slow
 def test_each_cohort_may_have_its_own_channels_but_not_its_own_epochs(cli):
     made.hmc("data/hmc"), made.ucddb("data/ucddb")
     keys = ["data=cohorts", "data.names=[hmc,ucddb]", "model=chambon"]
@@ -46,6 +47,7 @@ def test_each_cohort_may_have_its_own_channels_but_not_its_own_epochs(cli):
         SleepDataModule(["hmc", "mssv"])
 
 
+@pytest.mark.slow
 def test_published_weights_are_not_tested_on_their_cohorts_without_a_word(cli, published_weights):
     made.nsrr("c", "shhs1-200001", ["EEG"], "shhs1")
     made.dreem("c/095d6e40-5f19-55b6-a0ec-6e0ad3793da0.h5")
@@ -91,6 +93,7 @@ def test_an_unclear_split_file_is_refused(text, keys, cause):
         split_of(text, **keys)
 
 
+@pytest.mark.slow
 def test_a_runs_split_repeats_it_and_subgroups_split_its_scores(cli):
     rows = [f"p{n}.edf,p{n},{'FM'[n % 2]},{20 + 5 * n}" for n in range(9)]
     made.text("lab/manifest.csv", "\n".join(["recording,subject,sex,age", *rows]))

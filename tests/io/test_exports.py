@@ -27,6 +27,7 @@ def stages(text, options=MICE, name="h.txt"):
     return read_hypnogram(made.text(name, text), options).stages.tolist()
 
 
+@pytest.mark.slow
 def test_every_shared_export_reads_right(cli, real):
     for row in read_csv(real / "made/exports.tsv", "\t"):
         path, flags = real / "made/exports" / row["file"], shlex.split(row["flags"])

@@ -63,6 +63,7 @@ def test_a_failed_or_replaced_night_leaves_no_stale_file_and_keeps_the_review(sc
     assert "a/night1" not in page
 
 
+@pytest.mark.slow
 def test_a_doubtful_night_comes_first_with_its_reason(score):
     write_edf("a/night2.edf", {"EEG Fpz-Cz": noise(3600), "EEG Pz-Oz": noise(3600, seed=1)})
     assert "Doubtful: No lead looks like EEG" in score("a", "--min-confidence", 0).out

@@ -287,6 +287,7 @@ class OwnScore(StagingModule):
         self.register_buffer("seen", torch.zeros(()))
 
 
+@pytest.mark.slow
 def test_a_run_has_a_test_loop_and_goes_by_what_its_module_logs(cli, small):
     own = [
         f"+callbacks.own._target_={__name__}.Tested",

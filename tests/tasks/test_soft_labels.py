@@ -72,6 +72,7 @@ def test_a_batch_carries_each_stages_share_of_the_votes(cli):
     assert targets_by_epoch(SleepDataModule("nights", **keys))[3] == [0, 0, 0, 0, 1]
 
 
+@pytest.mark.slow
 def test_unanimous_votes_give_the_losses_of_hard_labels_and_split_votes_do_not(cli):
     keys, losses = ["data=folder", "data.root=nights", "data.split={val:[],test:[]}", *BRIEF], {}
     for name, third in (("same", made.NIGHT), ("split", made.NIGHT[::-1])):
@@ -128,6 +129,7 @@ def test_a_teacher_fills_only_what_no_person_scored_in_training(
     assert (again.training_labels(0)[:40] >= 0).sum() == 3
 
 
+@pytest.mark.slow
 def test_the_run_the_report_and_the_model_name_the_teacher(cli, trained, partly_scored):
     keys = ["data=folder", "data.root=psgs", f"data.teacher={trained}/model", "data.split.val=[]"]
     said = cli("train", *keys, *BRIEF, "data.split.test=[2]", "hydra.run.dir=run").err

@@ -61,7 +61,7 @@ class FolderSummary:
             if name not in but and (result := NightFiles(self.folder, name).result()):
                 listed = found[name].path if name in found else Path(name)
                 found[name] = NightResult(Path(result.get("recording") or listed), name, result)
-        return {name: one for name, one in found.items() if one.result or one.error}
+        return {name: one for name, one in found.items() if one.result or one.error or name in but}
 
     def _index_row(self, night: NightResult) -> IndexRow:
         def shown(texts: Sequence[str]) -> list[str]:
