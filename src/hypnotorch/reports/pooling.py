@@ -4,36 +4,24 @@ import json
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hypnotorch.compat.configs import newer_keys
 from hypnotorch.errors import HypnotorchError, counted, listing
 from hypnotorch.evaluation.scores import HEADLINE, percentile_interval, resample_weights, scores
 from hypnotorch.hypnogram import STAGE_SETS, StageSet
-from hypnotorch.options import flatten
+from hypnotorch.reports.grouping import (
+    BUDGET,
+    experiment_key,
+    experiment_name,
+    format_version,
+    split_by_encoder,
+    way_of_learning,
+    without_data,
+)
 from hypnotorch.runs.folder import RunFolder
 from hypnotorch.runs.results import BASELINES
-
-BUDGET = "data.labels_per_class"
-
-# Runs that differ only in these are one experiment.
-_INCIDENTAL = (
-    *("seed", "resume", "objective", "network", "published", "logger", "ssl.encoder", "init"),
-    "model.fine_tune",
-    *(
-        "data.split.fold",
-        "data.split.test",
-        "data.split.val",
-        "data.split.file",
-        "data.subgroups",
-        "data.cache_dir",
-    ),
-    *("data.num_workers", "data.prepare_jobs", "data.mirror", "trainer.accelerator"),
-)
-_HEADLINES = ("model.name", "ssl.name", "data.name", "fine_tuned", "evaluated")
 
 Confusions = dict[str, NDArray[np.int64]]  # by subject
 
@@ -248,31 +236,31 @@ def compare_runs(runs: list[RunFolder]) -> Comparison:
     """Group runs into experiments, and pair those that share their subjects."""
     problems = []
     alike: dict[str, list[RunFolder]] = defaultdict(list)
-    for run in sorted(runs, key=_version, reverse=True):
+    for run in sorted(runs, key=format_version, reverse=True):
         if seen := run.metrics.get("seen_in_training"):
             problems.append(f"{run.path} tests on {listing(seen)}, whom its model was trained on.")
         if run.metrics.get("test"):
-            alike[_experiment_key(run, alike)].append(run)
+            alike[experiment_key(run, alike)].append(run)
         else:
             cause = "has no test scores" if run.metrics else "has not finished"
             problems.append(f"{run.path} {cause}, and is left out.")
     if not alike:
         raise HypnotorchError(" ".join([*problems[:5], "There is nothing to compare."]))
     experiments = [
-        pair for key, same in alike.items() for pair in _by_encoder(json.loads(key), same)
+        pair for key, same in alike.items() for pair in split_by_encoder(json.loads(key), same)
     ]
     settings = [own for own, _ in experiments]
     groups = []
     for own, members in experiments:
-        group = Experiment(_name(own, settings), own.get(BUDGET), members)
-        group.method = _name(_without_data(own), list(map(_without_data, settings)))
+        group = Experiment(experiment_name(own, settings), own.get(BUDGET), members)
+        group.method = experiment_name(without_data(own), list(map(without_data, settings)))
         # With several models or cohorts, the way of learning is not enough of a name.
         told = [
             str(own[key])
             for key in ("model.name", "data.name")
             if len({s[key] for s in settings}) > 1
         ]
-        group.short_name = ", ".join([*told, _way_of_learning(own)])
+        group.short_name = ", ".join([*told, way_of_learning(own)])
         problems += _pool(group)
         groups.append(group)
         for entry, title in BASELINES.items():
@@ -311,86 +299,6 @@ def compare_runs(runs: list[RunFolder]) -> Comparison:
         and (second := d.second.runs[0].model_channels) not in ([], first)
     )
     return Comparison(groups, differences, problems)
-
-
-def _version(run: RunFolder) -> float:
-    return float(run.record.get("upgraded_from", np.inf))
-
-
-def _experiment_key(run: RunFolder, alike: dict[str, list[RunFolder]]) -> str:
-    """Return a run's settings as text. An older run joins the one newer experiment like it."""
-    own, newer = _settings(run), newer_keys(_version(run))
-
-    def older_part(settings: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in settings.items() if key not in newer}
-
-    like = [
-        key
-        for key, runs in alike.items()
-        if _version(runs[0]) > _version(run) and older_part(json.loads(key)) == older_part(own)
-    ]
-    return like[0] if len(like) == 1 else json.dumps(own, sort_keys=True)
-
-
-def _settings(run: RunFolder) -> dict[str, Any]:
-    flat = flatten(run.config)
-    flat["validation"] = flat["data.split.val"] not in ([], 0)
-    if encoder := run.record.get("encoder"):
-        flat["encoder"] = encoder
-        flat["fine_tuned"] = bool(flat["init"])
-        if flat["ssl.name"] == "linear_probe":  # The encoder decides, not the `model` group.
-            flat = {key: value for key, value in flat.items() if not key.startswith("model.")}
-            flat["model.name"] = encoder.partition("/")[0]
-    return {
-        key: value
-        for key, value in flat.items()
-        if not any(key == name or key.startswith(name + ".") for name in _INCIDENTAL)
-    }
-
-
-def _by_encoder(
-    settings: dict[str, Any], runs: list[RunFolder]
-) -> list[tuple[dict[str, Any], list[RunFolder]]]:
-    """Folds and seeds may each have their own encoder. Two on the same fold and seed are rivals."""
-    members, tried = defaultdict(list), defaultdict(set)
-    for run in runs:
-        encoder = run.config["init"] or run.config["ssl"].get("encoder")
-        encoder = encoder if "encoder" in settings else None
-        members[encoder].append(run)
-        tried[run.config["seed"], *run.metrics["test"]["per_subject"]].add(encoder)
-    if all(len(encoders) == 1 for encoders in tried.values()):
-        return [(settings, runs)]
-    key = "init" if runs[0].config["init"] else "ssl.encoder"
-    return [(settings | {key: encoder}, own) for encoder, own in members.items()]
-
-
-def _way_of_learning(settings: dict[str, Any]) -> str:
-    task = str(settings.get("encoder", "").partition("/")[2] or settings.get("ssl.name", "none"))
-    task = "supervised" if task == "none" else task.replace("_", " ")
-    is_tuned = settings.get("fine_tuned") or settings.get("ssl.name") == "fine_tune"
-    is_probe = not is_tuned and settings.get("ssl.name", "none") != "none"
-    return task + ", fine-tuned" * bool(is_tuned) + ", probe" * is_probe
-
-
-def _without_data(settings: dict[str, Any]) -> dict[str, Any]:
-    """Return what sets a method apart. An evaluation knows no more of its model than the name."""
-    if "model.source" in settings:
-        return {"model.name": settings["model.name"], "evaluated": True}
-    return {key: value for key, value in settings.items() if not key.startswith("data.")}
-
-
-def _name(own: dict[str, Any], everyone: list[dict[str, Any]]) -> str:
-    """Name a group by its model, and by what else sets it apart."""
-    parts = [str(own["model.name"])]
-    if own.get("ssl.name", "none") != "none":
-        parts.append(own["ssl.name"])
-    if own.get("fine_tuned"):
-        parts.append("fine-tuned")
-    if len({other.get("data.name") for other in everyone}) > 1:
-        parts.append(f"on {own['data.name']}")
-    peers = [o for o in everyone if all(o.get(key) == own.get(key) for key in _HEADLINES)]
-    differing = {k for o in peers for k in (*o, *own) if o.get(k) != own.get(k) and k != BUDGET}
-    return " ".join(parts + [f"{key}={own.get(key)}" for key in sorted(differing)])
 
 
 def _pool(group: Experiment) -> list[str]:
